@@ -1,0 +1,1 @@
+"""Files and tables in, checked arrays and design matrices out. Nothing here imports JAX."""

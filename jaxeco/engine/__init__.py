@@ -1,0 +1,1 @@
+"""Solvers, batches and samplers. They work on arrays and name no model."""

@@ -1,0 +1,1 @@
+"""Pure JAX kernels that several models share."""

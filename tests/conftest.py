@@ -1,0 +1,26 @@
+import json
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder that holds data/ and reference/: real data that the project does not ship."""
+    folder = Path(os.environ.get("JAXECO_DATA") or Path(__file__).parents[2] / "shared")
+    if not (folder / "data").is_dir():
+        pytest.skip("the real data sets are not here; set JAXECO_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    """Every reference fit, by its key."""
+    files = sorted((shared / "reference").glob("*.json"))
+    return {key: fit for file in files for key, fit in json.loads(file.read_text()).items()}
