@@ -1,0 +1,53 @@
+"""Whatever a user gives as `data`, as a Source."""
+
+import os
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
+
+import pandas as pd
+
+from jaxeco.data.decoding import decode, read_bytes
+from jaxeco.data.delimited import split_text
+from jaxeco.data.mark import parse_inp
+from jaxeco.data.pbdb import is_pbdb, parse_pbdb
+from jaxeco.data.presence import parse_pao
+from jaxeco.data.source import Source, from_frame
+from jaxeco.data.tables import is_workbook, typed_table
+from jaxeco.data.workbook import split_workbook
+from jaxeco.errors import DataError
+
+Data: TypeAlias = pd.DataFrame | Source | str | os.PathLike[str]
+
+
+def open_source(
+    data: Data,
+    *,
+    text: Iterable[str] = (),
+    sheet: str | int | None = None,
+    groups: Sequence[str] | None = None,
+    covariates: Sequence[str] | None = None,
+) -> Source:
+    """Open a DataFrame or a file of any known kind. A file's columns named in `text` are not made numbers."""
+    if isinstance(data, Source):
+        return data
+    if isinstance(data, pd.DataFrame):
+        return from_frame(data)
+    if not isinstance(data, str | os.PathLike):
+        raise DataError(f"The data must be a pandas DataFrame or a file's path, not a {type(data).__name__}.")
+    content, name = read_bytes(data)
+    suffix = os.path.splitext(name)[1].lower()
+    if suffix != ".inp" and (groups or covariates):
+        raise DataError(
+            f"{name}: groups and covariates name the columns of a MARK .inp file. Leave them out."
+        )
+    if is_workbook(content, name, sheet):
+        return typed_table(split_workbook(content, name, sheet), text=text)
+    decoded = decode(content, name)
+    del content
+    if suffix == ".inp":
+        return parse_inp(decoded, name, groups, covariates)
+    if suffix == ".pao":
+        return parse_pao(decoded, name)
+    if is_pbdb(decoded):
+        return parse_pbdb(decoded, name, text)
+    return typed_table(split_text(decoded, name), text=text)
