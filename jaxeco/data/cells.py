@@ -5,6 +5,7 @@ once for each distinct value.
 """
 
 import re
+import unicodedata
 from decimal import Decimal
 from numbers import Real
 
@@ -16,6 +17,7 @@ from jaxeco.data.dates import dates, looks_like_dates, parse_dates
 from jaxeco.data.distinct import distinct, spread
 from jaxeco.data.histories import histories
 from jaxeco.data.source import Source
+from jaxeco.errors import DataWarning, warn
 
 __all__ = [
     "counts",
@@ -90,6 +92,8 @@ def labels(source: Source, column: str) -> pd.Categorical:
     merged, levels = pd.factorize(_as_levels(values))
     if isinstance(series.dtype, pd.CategoricalDtype):
         return pd.Categorical.from_codes(spread(merged, codes, -1), levels, ordered=series.dtype.ordered)
+    if isinstance(levels.dtype, pd.StringDtype):
+        _report_lookalikes(source, column, levels.tolist(), spread(merged, codes, -1))
     order = _sort_order(levels)
     return pd.Categorical.from_codes(spread(np.argsort(order)[merged], codes, -1), levels[order])
 
@@ -175,6 +179,21 @@ def _as_levels(values: np.ndarray) -> pd.Index:
     if all(map(spelling.INTEGER.fullmatch, plain)):
         return pd.Index([*map(int, plain)], dtype=np.int64)
     return pd.Index(texts, dtype=str)
+
+
+def _report_lookalikes(source: Source, column: str, levels: list[str], codes: np.ndarray) -> None:
+    """Warn of labels such as Female and FEMALE, which stay apart because codes can differ just so."""
+    seen: dict[str, int] = {}
+    for code, level in enumerate(levels):
+        key = " ".join(unicodedata.normalize("NFKC", level).casefold().split()).rstrip(".")
+        if (first := seen.setdefault(key, code)) != code:
+            rarer, usual = sorted((code, first), key=lambda c: np.count_nonzero(codes == c))
+            warn(
+                f"{source.where(codes == rarer, column)}: found {levels[rarer]!r}, and {levels[usual]!r} "
+                "elsewhere. They are taken to differ; if they do not, spell them alike.",
+                DataWarning,
+            )
+            return
 
 
 def _sort_order(levels: pd.Index) -> np.ndarray:

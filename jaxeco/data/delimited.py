@@ -23,8 +23,10 @@ _QUOTES = 'Close the quote, or write a quote inside a cell twice ("").'
 
 def split_text(text: str, name: str, separator: str | None = None) -> Grid:
     """Split text with LF line ends into cells. Blank rows stay, so that positions are row numbers."""
-    if declared := re.match(r'(?i)"?sep=(.)"?[,;\t ]*\n', text):
+    if declared := re.match(r'(?i)"?sep=([,;:|\t ])"?[,;\t ]*\n', text):
         separator, text = declared[1], text[declared.end() - 1 :]
+    if not re.search(r'[^,;"\s]', text):
+        raise DataError(f"{name}: every cell is empty. Save or export the table again.")
     text, separator = _prepare(text, separator or _find_separator(text))
     content = text.encode()
     widths = _count_cells(content, name, separator)
@@ -86,9 +88,8 @@ def _score(sample: str, separator: str) -> tuple[int, int]:
     except csv.Error:
         return 0, 0
     lower = rows[len(rows) // 2 :]
-    if 2 * sum(len(row) > 1 for row in lower) < len(lower) and not (
-        len(rows[0]) > 1 and character != " " and len(rows) > 1 and len(rows[1]) > 1
-    ):
+    starts_split = character != " " and all(len(row) > 1 for row in rows[:2])
+    if not starts_split and 2 * sum(len(row) > 1 for row in lower) < len(lower):
         return 0, 0
     numbers = 0
     if separator in (" ", _ALIGNED):
@@ -105,8 +106,9 @@ def _score(sample: str, separator: str) -> tuple[int, int]:
 def _count_cells(content: bytes, name: str, separator: str) -> np.ndarray:
     """The cells in each row, which pandas would hide by padding short rows."""
     if b'"' not in content and separator != " ":
-        characters = np.frombuffer(content.removesuffix(b"\n") + b"\n", np.uint8)
-        marks = characters[(characters == ord(separator)) | (characters == ord("\n"))]
+        others = bytes(set(range(256)) - {ord(separator), ord("\n")})
+        ending = b"" if content.endswith(b"\n") else b"\n"
+        marks = np.frombuffer(content.translate(None, others) + ending, np.uint8)
         return np.diff(np.flatnonzero(marks == ord("\n")), prepend=-1)
     widths: list[int] = []
     try:
@@ -145,13 +147,11 @@ def _with_row_names(grid: Grid, widths: np.ndarray, text: str) -> Grid:
         return grid
     quoted = text.startswith('"') and f'\n"{names[0]}"' in text[:100_000] and header == 0
     numbered = all(map(str.isdigit, names))
-    if quoted and (numbered or any(map(is_number, grid.cells[rows[1]]))):
-        pass
-    elif numbered and grid.separator in (" ", "\t"):
+    if not (quoted and (numbered or any(map(is_number, grid.cells[rows[1]])))):
+        if not numbered or grid.separator not in (" ", "\t"):
+            return grid
         message = "the header is one name short, so the first column was taken for R's row names"
         warn(f"{grid.name}, row {header + 1}: {message}. If it is not, name every column.", DataWarning)
-    else:
-        return grid
     cells, widths = grid.cells.copy(), widths.copy()
     cells[header], widths[header] = ["", *cells[header, :-1]], widths[header] + 1
     return Grid(cells, grid.name, widths, grid.separator)

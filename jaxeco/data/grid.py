@@ -50,40 +50,68 @@ def _blank(cells: np.ndarray) -> np.ndarray:
     blank = np.ones(len(cells), dtype=bool)
     for column in cells.T:
         at = np.flatnonzero(blank)
+        if not len(at):
+            break
         blank[at] = ~np.fromiter(map(bool, map(str.strip, column[at])), bool, len(at))
     return blank
 
 
+class _Head:
+    """The first rows that are not blank: what each cell holds, and which columns hold numbers."""
+
+    def __init__(self, grid: Grid, rows: np.ndarray) -> None:
+        codes, values = pd.factorize(grid.cells[rows].ravel())
+        codes, texts = codes.reshape(len(rows), -1), [value.strip() for value in values]
+        self.rows, self.cells = rows, np.array(texts, dtype=object)[codes]
+        self.filled = self.cells != ""
+        self.widths = np.zeros(len(rows)) if grid.widths is None else grid.widths[rows]
+        self.numeric = np.array([*map(is_number, texts)])[codes]
+        self.words = ~self.numeric & ~np.array([text in MISSING for text in texts])[codes]
+        # The lower rows show what the table is like. Those with one cell may be footnotes.
+        several = np.flatnonzero(self.filled.sum(axis=1) > 1)
+        lower = several[len(several) // 2 :] if len(several) > 1 else np.arange(len(rows) // 2, len(rows))
+        fullness = self.filled[lower].mean(axis=0)
+        self.used = np.flatnonzero((fullness > 0.5) | (fullness == fullness.max()))
+        self.measured = self.numeric[lower].sum(axis=0) > self.words[lower].sum(axis=0)
+        self.numbers = self.numeric[:, self.measured].sum(axis=1)
+        # Which rows have a word above every column of numbers.
+        self.naming = self.words[:, self.measured].all(axis=1) & self.measured.any()
+
+    def spanning(self) -> np.ndarray:
+        """The rows that reach across the table, as titles do not. R leaves the first column unnamed."""
+        share = self.filled[:, self.used[1:] if len(self.used) > 1 else self.used].mean(axis=1)
+        return np.flatnonzero((share > 0.7) | (self.naming & (self.filled.sum(axis=1) > 2) & (share >= 0.5)))
+
+    def supersedes(self, below: int, at: int) -> bool:
+        """Whether row `below` is the header, and those from `at` only export details of the same width."""
+        if not self.naming[below] or self.numeric[below].any() or (self.cells[below] == self.cells[at]).all():
+            return False
+        if any(cell[0].isdigit() for cell in self.cells[below, self.measured]):
+            return False  # a typo such as 12.5m
+        if self.numbers[at + 1 : below].sum() > (2 if len(self.used) <= 2 else 0):
+            return False
+        wider = self.filled[below].sum() > self.filled[at:below].sum(axis=1).max()
+        apart = self.rows[below] > self.rows[below - 1] + 1
+        first = self.cells[at, 0]
+        titled = first.startswith("# ") or first.endswith(":") or self.numeric[at].any()
+        return bool(wider or apart or titled or self.widths[at] != self.widths[below])
+
+
 def _find_header(grid: Grid, rows: np.ndarray) -> int:
-    """The first row that spans the columns in use, unless the row after it is plainly the header."""
-    cells = np.vectorize(str.strip, [object])(grid.cells[rows])
-    filled, numeric = cells != "", np.vectorize(is_number, [bool])(cells)
-    words = ~numeric & ~np.vectorize(MISSING.__contains__, [bool])(cells)
-    # The lower rows show what the table is like. Those with one cell may be footnotes.
-    several = np.flatnonzero(filled.sum(axis=1) > 1)
-    lower = several[len(several) // 2 :] if len(several) > 1 else np.arange(len(rows) // 2, len(rows))
-    used = np.flatnonzero(filled[lower].mean(axis=0) >= min(0.5, filled[lower].mean(axis=0).max()))
-    measured = numeric[lower].sum(axis=0) > words[lower].sum(axis=0)
-    # R leaves the first column without a name.
-    share = filled[:, used[1:] if len(used) > 1 else used].mean(axis=1)
-    names_numbers = words[:, measured].all(axis=1) & measured.any()
-    spanning = np.flatnonzero((share > 0.7) | (names_numbers & (filled.sum(axis=1) > 2) & (share >= 0.5)))
-    at = spanning[0] if len(spanning) else 0
-    for below in spanning[1:20]:
-        above = slice(at, below)
-        if numeric[above][:, measured].sum() > 1 + words[above][:, measured].sum():
-            break
-        apart = rows[below] > rows[below - 1] + 1 or filled[below].sum() > filled[above].sum(axis=1).max()
-        title = cells[at, 0].startswith("# ") or cells[at, 0].endswith(":") or numeric[at].any()
-        if names_numbers[below] and (apart or title) and (cells[below] != cells[at]).any():
-            at = below
-    named = cells[at, measured & filled[at]]
-    if len(named) and not words[at, measured].any() and not _numbered_columns(named):
+    """The first row that spans the columns in use, unless one soon after is plainly the header."""
+    head = _Head(grid, rows)
+    at, *later = head.spanning()[:20].tolist() or [0]
+    for below in later:
+        at = below if head.supersedes(below, at) else at
+    named = head.cells[at, head.measured & head.filled[at]]
+    if len(named) and not head.words[at, head.measured].any() and not _numbered_columns(named):
         raise DataError(
             f"{grid.name}, row {rows[at] + 1}: found values such as {show(named[0])} where the column names "
             "should be. Put a row above the data that names every column."
         )
-    if (skipped := rows[:at][numeric[:at][:, measured].sum(axis=1) > 1]).size:
+    # A skipped row with as many numbers as the others may have been data.
+    skipped = rows[:at][head.numbers[:at] >= min(2, max(1, head.measured.sum()))]
+    if len(skipped) and (len(head.used) > 2 or len(skipped) > 2):
         warn(f"{grid.name}: left out row {first_few(skipped + 1)}, above the column names.", DataWarning)
     return int(rows[at])
 

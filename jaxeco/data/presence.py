@@ -101,6 +101,10 @@ def parse_pao(text: str, name: str) -> Source:
             values = cells.numbers(lines.block(sites, width, label), label)
             columns[label] = np.repeat(values, surveys // width)
     seasons = _seasons(lines, surveys)
+    if not lines.left and not text.endswith("\n"):  # 12 cut to 1 would pass for other seasons
+        raise lines.error(
+            -1, "The file may be cut short here. If it is whole, end this line and add a title."
+        )
     keys = {
         "site": _site_names(lines, sites).repeat(surveys),
         "season": np.tile(np.repeat(np.arange(1, len(seasons) + 1), seasons), sites),

@@ -143,7 +143,10 @@ def _settle(
     if numbers is None:
         return _text(codes, values)
     thousands = mark is not None and mark not in example
-    if (thousands and (mark, grid.separator) != (".", ",")) or (mark is None and grid.separator == ";"):
+    # Semicolons go with decimal commas, and so may a column like 980, 1.420 that commas do not separate.
+    bare = grid.separator not in (",", None) and not all("." in value for value in values)
+    doubtful = mark is None and (grid.separator == ";" or bare)
+    if doubtful or (thousands and (mark, grid.separator) != (".", ",")):
         number = spelling.to_floats([example], mark or ".", grouped=True)[0]
         warn(
             f"{grid.name}, column {name!r}: read {example!r} as {show(number)}. If that is wrong, name the "

@@ -3,6 +3,7 @@
 import datetime
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 from jaxeco.data.grid import Grid
 from jaxeco.data.limits import check_limit
 from jaxeco.data.source import first_few
+from jaxeco.data.spelling import EITHER_WAY
 from jaxeco.errors import DataError, DataWarning, warn
 
 # Programs other than spreadsheets save formulas without their results.
@@ -19,7 +21,7 @@ _UNCALCULATED = re.compile(rb'<c (?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(
 
 
 def split_workbook(content: bytes, name: str, sheet: str | int | None) -> Grid:
-    """The sheet with this name or position (from 0); by default the first visible one that has cells."""
+    """The sheet with this name or position (from 0); by default the first visible one that holds a table."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other things not read
@@ -53,7 +55,8 @@ def _read(content: bytes, name: str, sheet: str | int | None) -> tuple[list[list
         parts = (archive.read(part) for part in archive.namelist() if part.startswith("xl/worksheets/"))
         uncalculated = any(b"<f" in part and _UNCALCULATED.search(part) for part in parts)
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    filled = [page.title for page in book.worksheets if page.sheet_state == "visible" and _has_cells(page)]
+    shapes = {page.title: _shape(page) for page in book.worksheets if page.sheet_state == "visible"}
+    filled = sorted((title for title in shapes if shapes[title]), key=lambda title: -shapes[title])
     titles = [page.title for page in book.worksheets]
     title = (filled or titles)[0] if sheet is None else _choose(titles, sheet, name)
     rows = _rows(book[title], name)
@@ -66,9 +69,15 @@ def _read(content: bytes, name: str, sheet: str | int | None) -> tuple[list[list
     return rows, title, [other for other in filled if other != title]
 
 
-def _has_cells(page: Any) -> bool:
+def _shape(page: Any) -> int:
+    """0 for an empty sheet, 1 for a single column such as a page of notes, and 2 for a table."""
     page.reset_dimensions()
-    return any(value is not None for row in page.iter_rows(values_only=True) for value in row)
+    shape = 0
+    for row in page.iter_rows(values_only=True):
+        shape = max(shape, min(2, len(row) - row.count(None)))
+        if shape == 2:
+            break
+    return shape
 
 
 def _choose(titles: list[str], sheet: str | int, name: str) -> str:
@@ -84,15 +93,28 @@ def _choose(titles: list[str], sheet: str | int, name: str) -> str:
 
 def _rows(page: Any, name: str) -> list[list[str]]:
     page.reset_dimensions()  # the size that a sheet declares is often wrong
-    rows, width = [], 1
+    rows, width, doubtful = [], 1, None
     for cells in page.iter_rows():
         row = [_text(cell) for cell in cells]
+        doubtful = doubtful or next(filter(_may_be_thousands, cells), None)
         while row and not row[-1]:
             row.pop()
         rows.append(row)
         width = max(width, len(row))
         check_limit("array_cells", len(rows) * width, f"{name} has {len(rows) * width:,} cells or more")
+    if doubtful is not None:
+        warn(
+            f"{name}, cell {doubtful.coordinate}: the text {doubtful.value!r} has a point, which was read as "
+            "a decimal one. If it separates thousands, store such cells as numbers.",
+            DataWarning,
+        )
     return rows
+
+
+def _may_be_thousands(cell: Any) -> bool:
+    return (
+        cell.data_type == "s" and "." in (cell.value or "") and EITHER_WAY.fullmatch(cell.value) is not None
+    )
 
 
 def _text(cell: Any) -> str:
@@ -104,7 +126,7 @@ def _text(cell: Any) -> str:
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     if not isinstance(value, int | float):
-        return str(value)
+        return unicodedata.normalize("NFC", str(value))
     if abs(value) >= 1e15:  # only 15 digits were kept, so it must not pass for an exact history
         return f"{value:.15E}"
     if value != int(value):
