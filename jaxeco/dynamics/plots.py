@@ -1,0 +1,117 @@
+"""Phase planes and maps of regimes, in Okabe and Ito's colours."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxeco.errors import DataError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BLUE, _ORANGE, _GREEN, _VERMILION, _SKY, _PURPLE = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#56B4E9",
+    "#CC79A7",
+)
+_REGIMES = {
+    "stable": _BLUE,
+    "coexistence": _BLUE,
+    "cycles": _ORANGE,
+    "predator extinct": "#DDDDDD",
+    "prey only": "#DDDDDD",
+    "predator unbounded": _PURPLE,
+    "alternative states": _PURPLE,
+    "intermediate only": _SKY,
+    "omnivore only": _GREEN,
+}
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _label(name: Any) -> str:
+    return str(name).replace("_", " ").capitalize()
+
+
+def _scale(values: np.ndarray) -> str:
+    """Logarithmic for a grid that was spaced that way."""
+    geometric = (
+        len(values) > 2 and values[0] > 0 and np.allclose(values[1:] / values[:-1], values[1] / values[0])
+    )
+    return "log" if geometric else "linear"
+
+
+def phase_plane(
+    prey_line: pd.Series, predator_line: float, rest: Any, paths: pd.DataFrame | None, ax: "Axes | None"
+) -> Any:
+    """Both isoclines, the equilibrium `rest`, and trajectories."""
+    if paths is not None and not {"prey", "predator"} <= set(getattr(paths, "columns", ())):
+        raise DataError("The trajectory has no prey and predator columns. Give the result of trajectory().")
+    ax = _axes(ax)
+    ax.plot(prey_line.index, prey_line, color=_BLUE, label="Prey isocline")
+    if np.isfinite(predator_line):
+        ax.axvline(predator_line, color=_VERMILION, linestyle="--", label="Predator isocline")
+    # Immigration sends the prey's isocline to infinity at low density, so that part sets no limit.
+    heights = [prey_line[prey_line.index > prey_line.index.max() / 20].max()]
+    if paths is not None:
+        cases = [path for _, path in paths.groupby(level=0)] if paths.index.nlevels > 1 else [paths]
+        for case, path in enumerate(cases):
+            style: dict[str, Any] = {"color": _GREEN, "linewidth": 0.8, "markersize": 4, "markevery": [0]}
+            ax.plot(path["prey"], path["predator"], "s-", label=None if case else "Trajectory", **style)
+        heights.append(paths["predator"].max())
+    if np.isfinite([rest.prey, rest.predator]).all():
+        fill = "white" if rest.regime == "cycles" else "black"
+        ax.plot(rest.prey, rest.predator, "ko", markerfacecolor=fill, clip_on=False, label="Equilibrium")
+        heights.append(rest.predator)
+    ax.set(xlabel="Prey density", ylabel="Predator density", title=_label(rest.regime), xlim=(0, None))
+    ax.set_ylim(0, 1.25 * max(heights) if max(heights) > 0 else 1)
+    ax.legend(frameon=False)
+    return ax.get_figure(root=True)
+
+
+def equilibria(table: pd.DataFrame, ax: "Axes | None") -> Any:
+    """Densities against one parameter, dotted where the populations cycle round them."""
+    ax = _axes(ax)
+    cycles = table["regime"] == "cycles"
+    for species, colour in zip(table.columns.drop("regime"), (_BLUE, _VERMILION, _GREEN), strict=False):
+        ax.plot(table.index, table[species].mask(cycles), color=colour, label=_label(species))
+        ax.plot(table.index, table[species].where(cycles), ":", color=colour)
+    if cycles.any():
+        ax.plot([], [], "k:", label="Cycles")
+    ax.set(
+        xlabel=_label(table.index.name),
+        ylabel="Density at equilibrium",
+        xscale=_scale(table.index.to_numpy()),
+    )
+    ax.legend(frameon=False)
+    return ax.get_figure(root=True)
+
+
+def regime_map(table: pd.DataFrame, ax: "Axes | None") -> Any:
+    """The regime over two parameters, the first along the horizontal axis."""
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    ax = _axes(ax)
+    codes, regimes = pd.factorize(table["regime"], sort=True)
+    grid = pd.Series(codes, table.index)[~table.index.duplicated()].unstack(0)
+    x, y, colours = grid.columns.to_numpy(), grid.index.to_numpy(), [_REGIMES[regime] for regime in regimes]
+    ax.set(
+        xlabel=_label(grid.columns.name), ylabel=_label(grid.index.name), xscale=_scale(x), yscale=_scale(y)
+    )
+    ax.pcolormesh(
+        x, y, grid, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(colours) - 0.5, rasterized=True
+    )
+    if len(x) > 1 and len(y) > 1:
+        ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+    patches = [Patch(color=_REGIMES[regime], label=_label(regime)) for regime in regimes]
+    ax.legend(handles=patches, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3)
+    return ax.get_figure(root=True)

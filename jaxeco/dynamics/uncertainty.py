@@ -1,0 +1,152 @@
+"""From estimate to conclusion: carry draws of attack rates through the stability analysis."""
+
+import dataclasses
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxeco.data.opening import Data
+from jaxeco.data.source import first_few
+from jaxeco.dynamics.cases import numbers
+from jaxeco.dynamics.draws import read_draws, read_prey
+from jaxeco.dynamics.predator_prey import REGIMES, PredatorPrey
+from jaxeco.errors import DataError, DataWarning, FitWarning, warn
+
+_NO_INTERACTION = "focal prey not eaten"
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Stability:
+    """The `probability` of a stable equilibrium and its Monte Carlo `se`.
+
+    `regimes` has the same for every regime, with intervals. `draws` has each draw's calibration and regime.
+    """
+
+    probability: float
+    se: float
+    regimes: pd.DataFrame
+    draws: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return (
+            f"Stable in {self.probability:.1%} of {self.draws['regime'].count():,} draws. "
+            f"The errors are Monte Carlo errors.\n{self.regimes.round(4)}"
+        )
+
+
+def _effective_size(values: np.ndarray, chains: int) -> float:
+    """How many independent draws these are worth: all of them, unless they come in chains."""
+    if not chains or len(values) < 4 * chains or np.ptp(values) == 0:
+        return len(values)
+    from numpyro.diagnostics import effective_sample_size
+
+    size = float(effective_sample_size(values.reshape(chains, -1)))
+    return min(size, len(values)) if size > 0 else len(values)
+
+
+def _share(hits: np.ndarray, attack_rate: np.ndarray, chains: int, level: float) -> list[float]:
+    """Estimate, error and Wilson's interval, which keeps a width when no draw or every draw is a hit."""
+    share, z = hits.mean(), NormalDist().inv_cdf((1 + level) / 2)
+    size = _effective_size(hits.astype(float) if 0 < share < 1 else attack_rate, chains)
+    se, pull = np.sqrt(share * (1 - share) / size), z**2 / size
+    ends = (share + pull / 2 + np.array([-z, z]) * np.sqrt(se**2 + pull / (4 * size))) / (1 + pull)
+    return [share, se, *ends.clip(0, 1)]
+
+
+def _feeding(rates: pd.DataFrame, prey: pd.DataFrame, focal: str) -> dict[str, Any]:
+    """The model's feeding parameters for each draw. Other prey count by their worth against the focal one."""
+    if focal not in prey.index:
+        raise DataError(
+            f"focal is {focal!r}, but the draws are of {first_few([*map(repr, prey.index)], 12)}."
+        )
+    if not (rates[focal] > 0).any():
+        raise DataError(
+            f"No draw has a positive attack rate on {focal!r}. Choose a focal prey that was eaten."
+        )
+    own = prey.loc[focal]
+    for name in own.index.drop("handling_time"):
+        numbers(f"The {name} of {focal!r}", own[name], positive=True)
+    worth = prey.filter(["weight", "efficiency"]).prod(axis=1)
+    intake = (rates * prey["density"]).drop(columns=focal)
+    return {
+        "prey": own["density"],
+        "attack_rate": rates[focal].to_numpy(),
+        "handling_time": own["handling_time"],
+        "efficiency": own.get("efficiency", 0.25),
+        "other_intake": intake.to_numpy() @ (worth.drop(focal) / worth[focal]).to_numpy(),
+        "other_saturation": intake.to_numpy() @ prey["handling_time"].drop(focal).to_numpy(),
+    }
+
+
+def _per_draw(name: str, value: Any, draws: int) -> Any:
+    value = numbers(name, value, positive=name == "predator")
+    if np.shape(value) not in ((), (draws,)):
+        raise DataError(
+            f"{name} has shape {np.shape(value)}. Give one number, or one for each of {draws} draws."
+        )
+    return value
+
+
+def stability_probability(
+    draws: Any,
+    prey_table: Data,
+    *,
+    focal: Any,
+    predator: Any,
+    immigration: Any,
+    self_limitation: Any,
+    survey: Any = None,
+    specialist: bool = False,
+    level: float = 0.95,
+) -> Stability:
+    """The probability that a predator and its `focal` prey are stable, given uncertain attack rates.
+
+    `draws` is a bootstrap or posterior of `AttackRates`, or a table with a row per draw and a column per
+    prey. `prey_table` has `prey, density, handling_time`, and optionally `weight` and `efficiency`.
+    `PredatorPrey` is calibrated afresh for every draw, to the focal prey's density and the `predator`
+    density. That and the prey's `immigration` and `self_limitation` may each have a value per draw.
+    `survey` picks one of several, and `specialist` asks about `PredatorPrey.specialist()` instead.
+
+    >>> draws = pd.DataFrame({"mussel": [1e-5, 2e-5, 3e-5, 9e-5], "barnacle": 2.7e-6})
+    >>> prey = pd.DataFrame({"prey": ["mussel", "barnacle"], "density": [4800, 1e5],
+    ...                      "handling_time": [1.3, 0.6]})
+    >>> stability_probability(draws, prey, focal="mussel", predator=43, immigration=0.046,
+    ...                       self_limitation=2.75e-8).probability
+    0.75
+    """
+    if not 0 < level < 1:
+        raise DataError(f"level is {level!r}. Give a number between 0 and 1, such as 0.95.")
+    rates, chains = read_draws(draws, survey)
+    given = _feeding(rates, read_prey(prey_table, survey, rates), str(focal).strip())
+    for name, value in (
+        ("predator", predator),
+        ("immigration", immigration),
+        ("self_limitation", self_limitation),
+    ):
+        given[name] = _per_draw(name, value, len(rates))
+    complete = rates.notna().all(axis=1).to_numpy()
+    eaten = complete & (given["attack_rate"] > 0)
+    if not eaten.any():
+        lacking = first_few([*map(repr, rates.columns[rates.isna().any()])])
+        raise DataError(f"No draw is complete: attack rates are missing for {lacking}. Remove those prey.")
+    if not complete.all():
+        lost = rates.index[~complete]
+        warn(f"{len(lost):,} draws lack an attack rate, and were left out: {first_few(lost)}.", DataWarning)
+        chains = min(chains, 1)  # the chains are no longer of one length
+
+    model = PredatorPrey.calibrate(**{name: x[eaten] if np.ndim(x) else x for name, x in given.items()})
+    model = model.specialist() if specialist else model
+    names = ("attack_rate", "other_intake", "other_saturation", "growth", "death")
+    table = pd.DataFrame({name: getattr(model, name) for name in names}, np.flatnonzero(eaten))
+    table = table.assign(regime=model.equilibrium().regime).reindex(range(len(rates))).set_axis(rates.index)
+    table.loc[complete & ~eaten, "regime"] = _NO_INTERACTION
+
+    regime, attack_rate = table["regime"].to_numpy()[complete], given["attack_rate"][complete]
+    listed = [*REGIMES, *([_NO_INTERACTION] if _NO_INTERACTION in regime else [])]
+    shares = [_share(regime == name, attack_rate, chains, level) for name in listed]
+    if getattr(draws, "status", None) is not None and str(draws.status) == "suspect":
+        warn("The posterior is suspect, and so is this probability. See its problems.", FitWarning)
+    regimes = pd.DataFrame(shares, pd.Index(listed, name="regime"), ["estimate", "se", "lower", "upper"])
+    return Stability(float(shares[0][0]), float(shares[0][1]), regimes, table)
