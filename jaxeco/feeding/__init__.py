@@ -1,0 +1,19 @@
+"""Diets, simulated feeding surveys and the indices of caging experiments, after Novak's dissertation (2008).
+
+>>> import jaxeco as je
+>>> round(float(je.feeding.rarefaction([5, 5], events=2)["estimate"].iloc[0]), 3)
+1.556
+"""
+
+from jaxeco.feeding.diets import accumulation, rarefaction, richness
+from jaxeco.feeding.experiments import interaction_indices
+from jaxeco.feeding.simulation import simulate_populations, simulate_surveys
+
+__all__ = [
+    "accumulation",
+    "interaction_indices",
+    "rarefaction",
+    "richness",
+    "simulate_populations",
+    "simulate_surveys",
+]

@@ -1,0 +1,93 @@
+"""Tables by role, and checks on arguments."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxeco.data import cells
+from jaxeco.data.opening import Data, open_source
+from jaxeco.data.source import Source
+from jaxeco.errors import DataError, DataWarning, warn
+
+Parser = Callable[[Source, str], Any]
+
+
+@dataclass(frozen=True)
+class Table:
+    """A source whose columns are asked for by role. `names` has the roles that the user renamed."""
+
+    source: Source
+    names: Mapping[str, str]
+
+    def has(self, role: str) -> bool:
+        return role in self.names or self.source.find(role) is not None
+
+    def column(self, role: str) -> str:
+        return self.source.column(self.names.get(role, role))
+
+    def read(self, role: str, parse: Parser) -> Any:
+        """A column in which no value may be missing."""
+        values = parse(self.source, self.column(role))
+        self.source.refuse(pd.isna(values), self.column(role), "Fill it in, or remove the row.")
+        return values
+
+    def take(self, rows: Any) -> "Table":
+        return replace(self, source=self.source.take(rows))
+
+    def without_missing(self, role: str, parse: Parser) -> "Table":
+        """The rows that have this response, with a warning about the rest."""
+        missing = pd.isna(parse(self.source, self.column(role)))
+        if missing.all():
+            raise DataError(
+                f"{self.source.where([], self.column(role))}: there are no values. Add some rows."
+            )
+        if missing.any():
+            where = self.source.where(missing, self.column(role))
+            warn(
+                f"{where}: the value is missing, so {missing.sum():,} of the rows were left out.", DataWarning
+            )
+        return self.take(~missing)
+
+    def each(self, by: str | None, analyse: Callable[["Table"], pd.DataFrame]) -> pd.DataFrame:
+        """`analyse` the whole table, or each group of its column `by` under an outer level of the index."""
+        if by is None:
+            return analyse(self)
+        results = {}
+        for group, rows in pd.Series(range(len(self.source))).groupby(self.read(by, cells.labels)):
+            part = replace(self.source.take(rows.to_numpy()), name=f"{self.source.name} ({by} {group})")
+            results[group] = analyse(replace(self, source=part))
+        return pd.concat(results, names=[by])
+
+
+def open_table(data: Data, roles: Sequence[str], columns: Mapping[str, str] | None) -> Table:
+    """Open a DataFrame or a file. `columns` maps any of the `roles` to the user's names."""
+    for role in columns or {}:
+        if role not in roles:
+            raise DataError(f"columns= names the role {role!r}. The roles are {', '.join(roles)}.")
+    return Table(open_source(data), columns or {})
+
+
+def whole_numbers(name: str, values: Any, least: int = 1) -> np.ndarray:
+    """One or more whole numbers, as (k,)."""
+    array = np.ravel(values)
+    if array.dtype.kind not in "iuf" or not array.size or not np.all((array >= least) & (array < 2**63)):
+        raise DataError(f"{name} is {values!r}. Give whole numbers, {least} or more.")
+    if np.any(array % 1):
+        raise DataError(f"{name} is {values!r}. Give whole numbers, without fractions.")
+    return array.astype(np.int64)
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    if np.ndim(value):
+        raise DataError(f"{name} is {value!r}. Give a single whole number.")
+    return int(whole_numbers(name, value, least)[0])
+
+
+def upper_tail(level: float) -> float:
+    """The quantile at the upper end of a central interval."""
+    if not 0 < level < 1:
+        raise DataError(f"level is {level!r}. Give a number between 0 and 1, such as 0.95.")
+    return (1 + level) / 2
