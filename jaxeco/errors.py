@@ -16,6 +16,10 @@ class DataError(ValueError):
     """
 
 
+class TooLittleDataError(DataError):
+    """Valid rows that cannot support the model. In a batch of groups this fails one row, not the call."""
+
+
 class DataWarning(UserWarning):
     """Input that was usable, but not all of it, or not as given.
 

@@ -20,8 +20,7 @@ _CLOCK = r"(?:(?:t|,? )(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)? ?(?:z|utc|
 _DATE = re.compile(rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?{_PART}{_GAP}{_PART}{_GAP}{_PART}{_CLOCK}")
 _COMPACT = re.compile(r"([12]\d{3})(\d\d)(\d\d)")
 _CONVERT = (
-    "Write dates as 2019-04-03, or convert the column first, "
-    "as in pandas.to_datetime(table[column], format='{}')."
+    "Write dates as 2019-04-03, or convert the column first, as in pandas.to_datetime(table[column], format='{}')."
 )
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 
@@ -64,9 +63,7 @@ def parse_dates(values: Iterable[object], what: str) -> np.ndarray:
         source.refuse(np.isnan(days), "date", "Give every date.")
     except DataError as error:  # a list has items, not rows and columns
         message = re.sub(r", row(s?) (.*?), column 'date'", r", item\1 \2", str(error), count=1)
-        raise DataError(
-            message.replace("the column first", "them first").replace("table[column]", "dates")
-        ) from None
+        raise DataError(message.replace("the column first", "them first").replace("table[column]", "dates")) from None
     return days
 
 
@@ -109,6 +106,4 @@ def _days(parts: tuple[str, ...], day_first: bool) -> float:
     except ValueError:
         return np.nan
     offset = 60 * int(zone) + int(zone[0] + (zone_minutes or "0")) if zone else 0
-    return (
-        date.toordinal() - _EPOCH + (60 * hours + int(minute or 0) - offset + float(seconds or 0) / 60) / 1440
-    )
+    return date.toordinal() - _EPOCH + (60 * hours + int(minute or 0) - offset + float(seconds or 0) / 60) / 1440

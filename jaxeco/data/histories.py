@@ -37,9 +37,7 @@ def histories(source: Source, column: str, occasions: int | None = None) -> np.n
         source.refuse(spread(np.asarray(bad, dtype=bool), codes, False), column, advice)
 
     floats = np.array([isinstance(value, float) for value in values], dtype=bool)
-    lost = [
-        isinstance(v, float) and not (v.is_integer() and 0 <= v < 10**_SPREADSHEET_DIGITS) for v in values
-    ]
+    lost = [isinstance(v, float) and not (v.is_integer() and 0 <= v < 10**_SPREADSHEET_DIGITS) for v in values]
     refuse(lost, f"This history was read as a number, which loses digits. {_AS_TEXT}")
     texts = [str(int(value)) if isinstance(value, float) else str(value) for value in values]
     _check_symbols(texts, refuse)
@@ -58,12 +56,8 @@ def histories(source: Source, column: str, occasions: int | None = None) -> np.n
     elif lengths.min() < width:
         _check_restorable(texts, lengths < width, occasions is not None and not floats.any(), refuse)
 
-    check_limit(
-        "array_cells", len(codes) * width, f"{source.name} has {len(codes) * width:,} occasions in all"
-    )
-    symbols = np.frombuffer("".join(text.zfill(width) for text in texts).encode(), np.uint8).reshape(
-        -1, width
-    )
+    check_limit("array_cells", len(codes) * width, f"{source.name} has {len(codes) * width:,} occasions in all")
+    symbols = np.frombuffer("".join(text.zfill(width) for text in texts).encode(), np.uint8).reshape(-1, width)
     return spread(np.select([symbols == ord("1"), symbols == ord("0")], [1.0, 0.0], np.nan), codes, np.nan)
 
 
@@ -74,9 +68,7 @@ def _check_symbols(texts: list[str], refuse: Callable[..., None]) -> None:
             refuse([o and bool(re.fullmatch(pattern, t)) for o, t in zip(odd, texts, strict=True)], advice)
 
 
-def _check_restorable(
-    texts: list[str], short: np.ndarray, allowed: bool, refuse: Callable[..., None]
-) -> None:
+def _check_restorable(texts: list[str], short: np.ndarray, allowed: bool, refuse: Callable[..., None]) -> None:
     """Zeros go back only if nothing else can have been lost. As a float, "11.0" and "0011" are the same."""
     if not allowed:
         refuse(

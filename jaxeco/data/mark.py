@@ -48,9 +48,7 @@ def parse_inp(
     records, lines = _records(_without_comments(text, name), name)
     _check_columns(name, records.shape[1] - 1, groups, covariates)
     frequencies = [f"frequency of {group}" for group in groups] or ["frequency"]
-    raw = Source(
-        pd.DataFrame(records, columns=["history", *frequencies, *covariates], dtype=object), name, lines
-    )
+    raw = Source(pd.DataFrame(records, columns=["history", *frequencies, *covariates], dtype=object), name, lines)
     _check_histories(raw)
     freq = np.column_stack([_frequencies(raw, column) for column in frequencies])
     kept = freq != 0
@@ -99,9 +97,7 @@ def _records(text: str, name: str) -> tuple[np.ndarray, np.ndarray]:
     def refuse(bad: np.ndarray, advice: str) -> None:
         if bad.any():
             found = " ".join(pieces[bad.argmax()].split())
-            raise DataError(
-                f"{Source(pd.DataFrame(), name, lines).where(bad)}: found {show(found)}. {advice}"
-            )
+            raise DataError(f"{Source(pd.DataFrame(), name, lines).where(bad)}: found {show(found)}. {advice}")
 
     last = np.arange(len(pieces)) == len(pieces) - 1
     refuse(last & (widths > 0), "End every record with a semicolon, and check that the file is whole.")
@@ -131,9 +127,7 @@ def _check_histories(raw: Source) -> None:
     raw.refuse(odd[codes], "history", "A history holds digits, letters and dots. Put notes inside /* */.")
     lengths = np.array([*map(len, values)])[codes]
     usual = np.bincount(lengths).argmax()
-    raw.refuse(
-        lengths != usual, "history", f"Most histories have {usual} occasions. Give all the same length."
-    )
+    raw.refuse(lengths != usual, "history", f"Most histories have {usual} occasions. Give all the same length.")
 
 
 def _frequencies(raw: Source, column: str) -> np.ndarray:

@@ -68,9 +68,7 @@ def bin_occurrences(
     names, old, young = _time_scale(open_source(stages))
     taxon = cells.labels(source, found["taxon"])
     latitude = cells.numbers(source, found["paleolat"])
-    source.refuse(
-        np.abs(latitude) > 90, found["paleolat"], "A latitude lies from -90 to 90, or is left empty."
-    )
+    source.refuse(np.abs(latitude) > 90, found["paleolat"], "A latitude lies from -90 to 90, or is left empty.")
     oldest, youngest = _ages(source, found["max_ma"], found["min_ma"])
     region = _regions(latitude, _BANDS if bands is None else bands)
     stage, held, outside = _best_stage(oldest, youngest, old, young)

@@ -37,9 +37,7 @@ def open_source(
     content, name = read_bytes(data)
     suffix = os.path.splitext(name)[1].lower()
     if suffix != ".inp" and (groups or covariates):
-        raise DataError(
-            f"{name}: groups and covariates name the columns of a MARK .inp file. Leave them out."
-        )
+        raise DataError(f"{name}: groups and covariates name the columns of a MARK .inp file. Leave them out.")
     if is_workbook(content, name, sheet):
         return typed_table(split_workbook(content, name, sheet), text=text)
     decoded = decode(content, name)

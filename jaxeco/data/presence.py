@@ -50,9 +50,7 @@ class _Lines:
         return len(self.lines) - self.at
 
     def error(self, at: int, advice: str) -> DataError:
-        return DataError(
-            f"{self.name}, row {self.numbers[at]}: found {show(self.lines[at].strip())}. {advice}"
-        )
+        return DataError(f"{self.name}, row {self.numbers[at]}: found {show(self.lines[at].strip())}. {advice}")
 
     def take(self, n: int, what: str) -> list[str]:
         if n > self.left:
@@ -102,9 +100,7 @@ def parse_pao(text: str, name: str) -> Source:
             columns[label] = np.repeat(values, surveys // width)
     seasons = _seasons(lines, surveys)
     if not lines.left and not text.endswith("\n"):  # 12 cut to 1 would pass for other seasons
-        raise lines.error(
-            -1, "The file may be cut short here. If it is whole, end this line and add a title."
-        )
+        raise lines.error(-1, "The file may be cut short here. If it is whole, end this line and add a title.")
     keys = {
         "site": _site_names(lines, sites).repeat(surveys),
         "season": np.tile(np.repeat(np.arange(1, len(seasons) + 1), seasons), sites),
@@ -115,9 +111,7 @@ def parse_pao(text: str, name: str) -> Source:
 
 def _seasons(lines: _Lines, surveys: int) -> list[int]:
     """Surveys in each season. One number stands for seasons of that length; methods follow a semicolon."""
-    found = lines.match(
-        rf"({_COUNT}(?:[\s,]+{_COUNT})*),?(?:\s*;\s*({_COUNT}))?", "the surveys in each season"
-    )
+    found = lines.match(rf"({_COUNT}(?:[\s,]+{_COUNT})*),?(?:\s*;\s*({_COUNT}))?", "the surveys in each season")
     seasons = [int(n) for n in re.findall(_COUNT, found[1])]
     if len(seasons) == 1 and seasons[0] and surveys % seasons[0] == 0:
         seasons *= surveys // seasons[0]

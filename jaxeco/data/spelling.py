@@ -5,9 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-MISSING = frozenset(
-    ["", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", ".", "-", "–", "—", "−"]
-)
+MISSING = frozenset(["", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", ".", "-", "–", "—", "−"])
 BOOLEANS = {"true": True, "false": False}
 INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 OTHER_MARK = {".": ",", ",": "."}
@@ -36,9 +34,7 @@ EITHER_WAY = _lines(_EITHER)
 _PLAIN = {mark: _lines(_plain(mark) + "|(?i:inf|infinity)") for mark in ".,"}
 _GROUPED = {mark: _lines(_grouped(mark)) for mark in ".,"}
 _PROVES_GROUPS = {mark: _lines(f"(?!{_EITHER}$){_grouped(mark)}") for mark in ".,"}
-_PROVES_MARK = {
-    mark: _lines(rf"(?!{_EITHER}$)(?:(?=.*[{mark}]){_plain(mark)}|{_grouped(mark)})") for mark in ".,"
-}
+_PROVES_MARK = {mark: _lines(rf"(?!{_EITHER}$)(?:(?=.*[{mark}]){_plain(mark)}|{_grouped(mark)})") for mark in ".,"}
 
 Texts = Sequence[str] | np.ndarray
 

@@ -58,9 +58,7 @@ def is_workbook(content: bytes, name: str, sheet: str | int | None) -> bool:
     if content.startswith(b"PK\x03\x04"):
         return True
     if sheet is not None:
-        raise DataError(
-            f"{name}: this is not an .xlsx workbook, so it has no sheet {sheet!r}. Leave sheet out."
-        )
+        raise DataError(f"{name}: this is not an .xlsx workbook, so it has no sheet {sheet!r}. Leave sheet out.")
     return False
 
 
@@ -131,9 +129,7 @@ def _numbers(codes: np.ndarray, values: np.ndarray, mark: str, *, grouped: bool)
     return spread(numbers, codes, np.nan)
 
 
-def _settle(
-    grid: Grid, name: str, codes: np.ndarray, values: np.ndarray, example: str, mark: str | None
-) -> object:
+def _settle(grid: Grid, name: str, codes: np.ndarray, values: np.ndarray, example: str, mark: str | None) -> object:
     """A column of values like 1,234 or 1.234, by the decimal mark of the file's other columns.
 
     With none, points are decimal, and commas leave the column as text that is refused when used.

@@ -83,8 +83,7 @@ def _check_visits(source: Source, response: str, columns: list[tuple[int, int]])
         name = source.frame.columns[position]
         if number in seen:
             raise DataError(
-                f"{source.name}: columns {seen[number]!r} and {name!r} are both visit {number}. "
-                "Renumber or remove one."
+                f"{source.name}: columns {seen[number]!r} and {name!r} are both visit {number}. Renumber or remove one."
             )
         seen[number] = name
     if fold(response) == "visit" or source.find("visit") is not None:

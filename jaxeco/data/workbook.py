@@ -86,9 +86,7 @@ def _choose(titles: list[str], sheet: str | int, name: str) -> str:
             return title
     if str(sheet).isdecimal() and int(sheet) < len(titles):
         return titles[int(sheet)]
-    raise DataError(
-        f"{name}: there is no sheet {sheet!r}. Choose from {first_few([*map(repr, titles)], 20)}."
-    )
+    raise DataError(f"{name}: there is no sheet {sheet!r}. Choose from {first_few([*map(repr, titles)], 20)}.")
 
 
 def _rows(page: Any, name: str) -> list[list[str]]:
@@ -112,9 +110,7 @@ def _rows(page: Any, name: str) -> list[list[str]]:
 
 
 def _may_be_thousands(cell: Any) -> bool:
-    return (
-        cell.data_type == "s" and "." in (cell.value or "") and EITHER_WAY.fullmatch(cell.value) is not None
-    )
+    return cell.data_type == "s" and "." in (cell.value or "") and EITHER_WAY.fullmatch(cell.value) is not None
 
 
 def _text(cell: Any) -> str:

@@ -72,6 +72,4 @@ def each_case(kernel: Callable[[Values], Any], values: Values, block: int = 1024
             _batched(kernel)({name: np.resize(x[start : start + block], block) for name, x in flat.items()})
             for start in range(0, size, block)
         ]
-    return jax.tree.map(
-        lambda *parts: np.concatenate(parts)[:size].reshape(shape + parts[0].shape[1:]), *blocks
-    )
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:size].reshape(shape + parts[0].shape[1:]), *blocks)

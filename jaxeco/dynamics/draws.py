@@ -26,9 +26,7 @@ class Draws(NamedTuple):
 def _choose_survey(where: str, found: list[str], survey: Any) -> str:
     if str(survey) in found or (survey is None and len(found) == 1):
         return found[0] if survey is None else str(survey)
-    raise DataError(
-        f"{where}: the surveys are {first_few([*map(repr, found)], 8)}. Choose one of them with survey=."
-    )
+    raise DataError(f"{where}: the surveys are {first_few([*map(repr, found)], 8)}. Choose one of them with survey=.")
 
 
 def _prey_columns(source: Source, survey: Any) -> dict[str, str]:
@@ -39,9 +37,7 @@ def _prey_columns(source: Source, survey: Any) -> dict[str, str]:
         if (match := _LABEL.fullmatch(column))
     }
     if not keys:
-        return {
-            column.strip(): column for column in source.frame if column not in ("chain", "draw", "replicate")
-        }
+        return {column.strip(): column for column in source.frame if column not in ("chain", "draw", "replicate")}
     if surveys := sorted({key["survey"] for key in keys.values() if "survey" in key}):
         chosen = _choose_survey(source.name, surveys, survey)
         keys = {column: key for column, key in keys.items() if key.get("survey") == chosen}
@@ -91,9 +87,7 @@ def read_prey(prey_table: Data, survey: Any, rates: pd.DataFrame) -> pd.DataFram
     table = pd.DataFrame({name: cells.non_negative(source, source.column(name)) for name in wanted})
     table = table.groupby(np.asarray(names)).mean()
     if unused := [*map(repr, table.index.difference(rates.columns))]:
-        warn(
-            f"{source.name}: {first_few(unused)} had no attack rates, and counted as not eaten.", DataWarning
-        )
+        warn(f"{source.name}: {first_few(unused)} had no attack rates, and counted as not eaten.", DataWarning)
     table, eaten = table.reindex(rates.columns), (rates.fillna(0) > 0).any() | rates.isna().all()
     for name in wanted:
         if lacking := [*map(repr, table.index[eaten & table[name].isna()])]:

@@ -13,9 +13,7 @@ _PREDATORS = ("intermediate", "omnivore")
 _PREY_DENSITIES = ("shared_density", "intermediate_other_density", "omnivore_other_density")
 
 
-def _read(
-    source: Source, name: str, parse: Callable[[Source, str], np.ndarray] = cells.non_negative
-) -> np.ndarray:
+def _read(source: Source, name: str, parse: Callable[[Source, str], np.ndarray] = cells.non_negative) -> np.ndarray:
     column = source.column(name)
     values = parse(source, column)
     source.refuse(np.isnan(values), column, "Fill it in, or remove the row.")
@@ -43,13 +41,9 @@ def coexistence(impacts: Data) -> pd.DataFrame:
     {'intermediate_greatest_death': 3.0, 'omnivore_greatest_death': 7.0, 'intermediate_least_efficiency': 0.5}
     """
     source = open_source(impacts)
-    shared, other = (
-        {one: _read(source, f"{one}_{prey}") for one in _PREDATORS} for prey in ("shared", "other")
-    )
+    shared, other = ({one: _read(source, f"{one}_{prey}") for one in _PREDATORS} for prey in ("shared", "other"))
     intraguild, gain = _read(source, "omnivore_intermediate"), shared["intermediate"] + other["intermediate"]
-    loss = (
-        intraguild * _read(source, "omnivore_density") / _read(source, "intermediate_density", cells.positive)
-    )
+    loss = intraguild * _read(source, "omnivore_density") / _read(source, "intermediate_density", cells.positive)
     greatest = {"intermediate": gain - loss, "omnivore": intraguild + shared["omnivore"] + other["omnivore"]}
     deaths = {one: _read(source, f"{one}_death") for one in _PREDATORS if source.find(f"{one}_death")}
     efficiency = _read(source, "efficiency", cells.positive) if source.find("efficiency") else 0.25

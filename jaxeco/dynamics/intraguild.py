@@ -44,10 +44,7 @@ def _analyse(p: Values) -> dict[str, jax.Array]:
     # With both predators at rest, their densities are linear in R, and the prey's losses are a R^2 + b R.
     a, b = a11 + a12 * a13 * (e21 - e31 / e32) / a23, (a12 * m3 / e32 - a13 * m2) / a23
     half = -(b + jnp.where(b < 0, -1, 1) * jnp.sqrt(b**2 + 4 * a * supply)) / 2
-    together = [
-        [r, (m3 - e31 * a13 * r) / (e32 * a23), (e21 * a12 * r - m2) / a23]
-        for r in (-supply / half, half / a)
-    ]
+    together = [[r, (m3 - e31 * a13 * r) / (e32 * a23), (e21 * a12 * r - m2) / a23] for r in (-supply / half, half / a)]
     states = jnp.array(
         [
             [jnp.sqrt(supply / a11), 0, 0],
@@ -150,9 +147,7 @@ class IntraguildPredation(System):
         states, _, stable = self._candidates()
         count, first = stable.sum(-1), stable.argmax(-1)
         state = np.where((count == 1)[..., None], np.where(stable[..., None], states, 0).sum(-2), np.nan)
-        regime = np.select(
-            [count == 0, count > 1], ["cycles", "alternative states"], np.array(_COMMUNITIES)[first]
-        )
+        regime = np.select([count == 0, count > 1], ["cycles", "alternative states"], np.array(_COMMUNITIES)[first])
         return Equilibrium._make(plain(column) for column in (*np.moveaxis(state, -1, 0), regime))
 
     def thresholds(self) -> Thresholds:
@@ -176,6 +171,4 @@ class IntraguildPredation(System):
         >>> path.iloc[-1].round(2).tolist()
         [2.2, 0.76, 0.11]
         """
-        return self._trajectory(
-            _rates, times, dict(zip(_SPECIES, (prey, intermediate, omnivore), strict=True))
-        )
+        return self._trajectory(_rates, times, dict(zip(_SPECIES, (prey, intermediate, omnivore), strict=True)))

@@ -28,9 +28,7 @@ def community_matrix(name: str, matrix: Any) -> np.ndarray:
         matrix = matrix[matrix.index]
     values = np.asarray(numbers(name, matrix, signed=True))
     if values.ndim < 2 or values.shape[-1] != values.shape[-2]:
-        raise DataError(
-            f"{name} has shape {values.shape}. Give a square matrix, a row and a column per species."
-        )
+        raise DataError(f"{name} has shape {values.shape}. Give a square matrix, a row and a column per species.")
     return values
 
 

@@ -43,9 +43,7 @@ def _label(name: Any) -> str:
 
 def _scale(values: np.ndarray) -> str:
     """Logarithmic for a grid that was spaced that way."""
-    geometric = (
-        len(values) > 2 and values[0] > 0 and np.allclose(values[1:] / values[:-1], values[1] / values[0])
-    )
+    geometric = len(values) > 2 and values[0] > 0 and np.allclose(values[1:] / values[:-1], values[1] / values[0])
     return "log" if geometric else "linear"
 
 
@@ -104,12 +102,8 @@ def regime_map(table: pd.DataFrame, ax: "Axes | None") -> Any:
     codes, regimes = pd.factorize(table["regime"], sort=True)
     grid = pd.Series(codes, table.index)[~table.index.duplicated()].unstack(0)
     x, y, colours = grid.columns.to_numpy(), grid.index.to_numpy(), [_REGIMES[regime] for regime in regimes]
-    ax.set(
-        xlabel=_label(grid.columns.name), ylabel=_label(grid.index.name), xscale=_scale(x), yscale=_scale(y)
-    )
-    ax.pcolormesh(
-        x, y, grid, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(colours) - 0.5, rasterized=True
-    )
+    ax.set(xlabel=_label(grid.columns.name), ylabel=_label(grid.index.name), xscale=_scale(x), yscale=_scale(y))
+    ax.pcolormesh(x, y, grid, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(colours) - 0.5, rasterized=True)
     if len(x) > 1 and len(y) > 1:
         ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     patches = [Patch(color=_REGIMES[regime], label=_label(regime)) for regime in regimes]

@@ -47,9 +47,7 @@ def _production(prey: Any, p: Values) -> Any:
 
 def _rates(state: jax.Array, p: Values) -> jax.Array:
     prey, predator = state
-    return jnp.stack(
-        [_production(prey, p) - _eaten(prey, p) * predator, (_births(prey, p) - p["death"]) * predator]
-    )
+    return jnp.stack([_production(prey, p) - _eaten(prey, p) * predator, (_births(prey, p) - p["death"]) * predator])
 
 
 def _capacity(p: Values) -> jax.Array:
@@ -92,9 +90,7 @@ def _analyse(p: Values) -> dict[str, jax.Array]:
     unbounded = (shortfall < 0) | ((shortfall == 0) & invades)
     state = jnp.where(invades, crossing, jnp.stack([capacity, 0]))
     jacobian = jax.jacfwd(_rates)(state, p)
-    regime = jnp.select(
-        [unbounded, ~invades, _returns(jacobian, p)], [_UNBOUNDED, _EXTINCT, _STABLE], _CYCLES
-    )
+    regime = jnp.select([unbounded, ~invades, _returns(jacobian, p)], [_UNBOUNDED, _EXTINCT, _STABLE], _CYCLES)
     runaway = jnp.stack([jnp.where(p["attack_rate"] > 0, 0, capacity), jnp.inf])
     return {
         "state": jnp.where(unbounded, runaway, state),

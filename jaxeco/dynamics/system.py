@@ -90,9 +90,7 @@ class System:
 
     def _single(self, method: str) -> None:
         if arrays := [name for name, value in self._values().items() if np.ndim(value)]:
-            raise DataError(
-                f"{method}() needs single numbers, but {arrays[0]} is an array. Give it one value."
-            )
+            raise DataError(f"{method}() needs single numbers, but {arrays[0]} is an array. Give it one value.")
 
     def _equilibrium_columns(self) -> dict[str, Any]:
         """The equilibrium's densities, by species, and its `regime`."""
@@ -101,15 +99,11 @@ class System:
     def _trajectory(self, rates: Rates, times: Any, start: Values) -> pd.DataFrame:
         times = numbers("times", times, signed=True)
         if np.ndim(times) != 1 or len(times) < 2 or (np.diff(times) <= 0).any():
-            raise DataError(
-                "times must be two or more increasing numbers, such as numpy.linspace(0, 1000, 501)."
-            )
+            raise DataError("times must be two or more increasing numbers, such as numpy.linspace(0, 1000, 501).")
         start = {name: numbers(name, value) for name, value in start.items()}
         shape = common_shape(self._values() | start)
         state = np.stack(list(flatten(start, shape).values()), axis=-1)
-        check_limit(
-            "array_cells", state.size * len(times), f"{len(state):,} trajectories at {len(times):,} times"
-        )
+        check_limit("array_cells", state.size * len(times), f"{len(state):,} trajectories at {len(times):,} times")
         paths = _solve(rates, flatten(self._values(), shape), state, times)
         index = pd.MultiIndex.from_product([range(len(state)), times], names=["case", "time"])
         table = pd.DataFrame(paths.reshape(-1, len(start)), index, list(start))

@@ -58,13 +58,9 @@ def _share(hits: np.ndarray, attack_rate: np.ndarray, chains: int, level: float)
 def _feeding(rates: pd.DataFrame, prey: pd.DataFrame, focal: str) -> dict[str, Any]:
     """The model's feeding parameters for each draw. Other prey count by their worth against the focal one."""
     if focal not in prey.index:
-        raise DataError(
-            f"focal is {focal!r}, but the draws are of {first_few([*map(repr, prey.index)], 12)}."
-        )
+        raise DataError(f"focal is {focal!r}, but the draws are of {first_few([*map(repr, prey.index)], 12)}.")
     if not (rates[focal] > 0).any():
-        raise DataError(
-            f"No draw has a positive attack rate on {focal!r}. Choose a focal prey that was eaten."
-        )
+        raise DataError(f"No draw has a positive attack rate on {focal!r}. Choose a focal prey that was eaten.")
     own = prey.loc[focal]
     for name in own.index.drop("handling_time"):
         numbers(f"The {name} of {focal!r}", own[name], positive=True)
@@ -83,9 +79,7 @@ def _feeding(rates: pd.DataFrame, prey: pd.DataFrame, focal: str) -> dict[str, A
 def _per_draw(name: str, value: Any, draws: int) -> Any:
     value = numbers(name, value, positive=name == "predator")
     if np.shape(value) not in ((), (draws,)):
-        raise DataError(
-            f"{name} has shape {np.shape(value)}. Give one number, or one for each of {draws} draws."
-        )
+        raise DataError(f"{name} has shape {np.shape(value)}. Give one number, or one for each of {draws} draws.")
     return value
 
 

@@ -81,9 +81,7 @@ class WebFamily:
         if signs.ndim != 2 or not np.isin(signs, (-1, 0, 1)).all():
             raise DataError("core must be one matrix of -1, 0 and 1. For strengths, use loop_analysis().")
         if len(signs) > _MOST_SPECIES:
-            raise DataError(
-                f"core has {len(signs)} species. Pool them to {_MOST_SPECIES}, or use loop_analysis()."
-            )
+            raise DataError(f"core has {len(signs)} species. Pool them to {_MOST_SPECIES}, or use loop_analysis().")
         table = pd.DataFrame(core)
         self._species = list(table.columns if isinstance(table.index, pd.RangeIndex) else table.index)
         # Up to 7 species, 16 bits hold every cofactor, and twice as many webs fit in a vector register.
@@ -156,9 +154,7 @@ class WebFamily:
         return f"<WebFamily: {len(self._species)} species, {len(self._names)} varying links>"
 
     def __getitem__(self, web: int) -> pd.DataFrame:
-        return pd.DataFrame(
-            self._core + self._changes(range(len(self))[web])[0], self._species, self._species
-        )
+        return pd.DataFrame(self._core + self._changes(range(len(self))[web])[0], self._species, self._species)
 
     def _choices(self, webs: Any) -> np.ndarray:
         """Each link's value (webs, links): a web's number is their digits, the last link changing fastest."""
@@ -202,14 +198,10 @@ class WebFamily:
             raise DataError("press pushes no species. Name at least one.")
         if not isinstance(observed, (Mapping, pd.Series)):
             raise DataError(f"observed is {observed!r}. Map species to signs, such as {{'omnivore': 1}}.")
-        webs, responses, determinant, stable = self._matches(
-            push, self._signs("observed", observed, True), only_stable
-        )
+        webs, responses, determinant, stable = self._matches(push, self._signs("observed", observed, True), only_stable)
         columns = dict(zip(self._names, self._choices(webs).T, strict=True))
         columns |= {f"response[{one}]": row for one, row in zip(self._species, responses, strict=True)}
-        return pd.DataFrame(
-            columns | {"determinant": determinant, "stable": stable}, pd.Index(webs, name="web")
-        )
+        return pd.DataFrame(columns | {"determinant": determinant, "stable": stable}, pd.Index(webs, name="web"))
 
     def _matches(self, push: np.ndarray, allowed: np.ndarray, only_stable: bool) -> list[np.ndarray]:
         """Numbers, responses, determinants and stability of the matching webs, which lie on the last axis."""
@@ -222,9 +214,7 @@ class WebFamily:
         constrained = np.flatnonzero(~allowed.all(1))
 
         def run(start: int) -> tuple[np.ndarray, ...]:
-            adjoint, coefficients = _faddeev_leverrier(
-                inner + (self._core + self._changes(start)[0])[..., None]
-            )
+            adjoint, coefficients = _faddeev_leverrier(inner + (self._core + self._changes(start)[0])[..., None])
             responses, stable = np.einsum("ijw,j->iw", adjoint, push), _hurwitz(coefficients)
             keep = np.flatnonzero(stable) if only_stable else np.arange(block)
             for species in constrained:

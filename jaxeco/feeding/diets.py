@@ -19,9 +19,7 @@ def _open_diet(data: Any, columns: Mapping[str, str] | None) -> Table:
     """A table of `prey, [count], [survey]`. Bare counts become one."""
     if not isinstance(data, (pd.DataFrame, str, os.PathLike)):
         if not isinstance(data, Mapping) and np.ndim(data) != 1:
-            raise DataError(
-                "The data must be a table with a prey column, a file's path, or a list of counts."
-            )
+            raise DataError("The data must be a table with a prey column, a file's path, or a list of counts.")
         data = pd.Series(data).rename_axis("prey").reset_index(name="count")
     table = open_table(data, ("prey", "count", "survey"), columns).without_missing("prey", cells.labels)
     return table.without_missing("count", cells.counts) if table.has("count") else table
@@ -88,9 +86,7 @@ def accumulation(
         surveys, (prey, counts) = table.read("survey", cells.labels), _meals(table, not_feeding)
         total, eaten = len(surveys.categories), counts > 0
         kinds, prey = np.unique(prey[eaten], return_inverse=True)
-        check_limit(
-            "array_cells", len(kinds) * (total + len(kinds)), f"{len(kinds):,} prey in {total:,} surveys"
-        )
+        check_limit("array_cells", len(kinds) * (total + len(kinds)), f"{len(kinds):,} prey in {total:,} surveys")
         present = np.zeros((total, len(kinds)))
         present[surveys.codes[eaten], prey] = 1
         pairs = np.add.outer(present.sum(0), present.sum(0)) - present.T @ present

@@ -37,9 +37,7 @@ def _pair_indices(enclosed: Means, excluded: Means) -> dict[str, np.ndarray]:
     return found
 
 
-def _type_two(
-    enclosed: Means, excluded: Means, thin_enclosed: Means, thin_excluded: Means
-) -> dict[str, np.ndarray]:
+def _type_two(enclosed: Means, excluded: Means, thin_enclosed: Means, thin_excluded: Means) -> dict[str, np.ndarray]:
     """Eq. 3.B.15 to 3.B.18, corrected. Each pair of treatments measures c / (1 + ch N) at its own density."""
     density = (enclosed["prey_start"] + excluded["prey_start"]) / 2
     delta = (thin_enclosed["prey_start"] + thin_excluded["prey_start"]) / 2 / density
@@ -101,13 +99,9 @@ def _indices(table: Table, n: int, seed: int, tail: float) -> pd.DataFrame:
     for (predators, reduced), name in list(_TREATMENTS.items())[: 4 if cages["reduced"].any() else 2]:
         chosen = cages[((cages["predators"] > 0) == predators) & (cages["reduced"] == reduced)]
         if chosen.empty:
-            raise DataError(
-                f"{table.source.name}: there is no cage {name}. Every treatment needs at least one."
-            )
+            raise DataError(f"{table.source.name}: there is no cage {name}. Every treatment needs at least one.")
         if len(chosen) == 1 and replicated:
-            warn(
-                f"{table.source.name}: there is only one cage {name}, so there are no intervals.", FitWarning
-            )
+            warn(f"{table.source.name}: there is only one cage {name}, so there are no intervals.", FitWarning)
             replicated = False
         means.append(_means(chosen, n, generator))
     with np.errstate(divide="ignore", invalid="ignore"):

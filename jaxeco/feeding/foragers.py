@@ -58,9 +58,7 @@ def survey_counts(
     total = encounter.sum(1)
     meals = np.max(burn_in * total / (1 + np.sum(encounter * handling, axis=1)))
     if not meals <= _MOST_MEALS:
-        raise DataError(
-            f"A predator would eat {meals:.3g} prey in the burn-in. Check the units, or shorten it."
-        )
+        raise DataError(f"A predator would eat {meals:.3g} prey in the burn-in. Check the units, or shorten it.")
     # Where the chances would sum past 1, steps are split. That leaves the odds c h N as they were.
     split = np.ceil(total).clip(1)
     width = ((0, 0), (0, -encounter.shape[1] % 8))

@@ -41,14 +41,10 @@ class Table:
         """The rows that have this response, with a warning about the rest."""
         missing = pd.isna(parse(self.source, self.column(role)))
         if missing.all():
-            raise DataError(
-                f"{self.source.where([], self.column(role))}: there are no values. Add some rows."
-            )
+            raise DataError(f"{self.source.where([], self.column(role))}: there are no values. Add some rows.")
         if missing.any():
             where = self.source.where(missing, self.column(role))
-            warn(
-                f"{where}: the value is missing, so {missing.sum():,} of the rows were left out.", DataWarning
-            )
+            warn(f"{where}: the value is missing, so {missing.sum():,} of the rows were left out.", DataWarning)
         return self.take(~missing)
 
     def each(self, by: str | None, analyse: Callable[["Table"], pd.DataFrame]) -> pd.DataFrame:

@@ -46,9 +46,7 @@ def accuracy(populations: pd.DataFrame, ax: "Axes | None") -> Any:
 
 def error(populations: pd.DataFrame, ax: "Axes | None") -> Any:
     """Error against the share of the diet that was seen, with a least-squares line."""
-    figure, ax = _canvas(
-        ax, xlabel="Share of the diet seen", ylabel="Mean absolute error of attack rates (%)"
-    )
+    figure, ax = _canvas(ax, xlabel="Share of the diet seen", ylabel="Mean absolute error of attack rates (%)")
     seen, errors = populations[["diet_seen", "error"]].dropna().to_numpy().T
     ax.scatter(seen, errors, s=12, color=_OKABE_ITO[0], alpha=0.6, linewidths=0)
     if len(ends := np.unique(seen)) > 1:

@@ -90,9 +90,7 @@ def _draw_traits(generator: np.random.Generator, richness: int, activity: float,
     if shape == "beta":
         return np.stack([density, handling, most * generator.beta(0.5, 3, richness)])
     if most <= _LEAST_ATTACK_RATE:
-        raise DataError(
-            f"activity {activity:g} is too low for {richness} prey. It must pass {richness / 200:g}."
-        )
+        raise DataError(f"activity {activity:g} is too low for {richness} prey. It must pass {richness / 200:g}.")
     return np.stack([density, handling, generator.uniform(_LEAST_ATTACK_RATE, most, richness)])
 
 
@@ -105,9 +103,7 @@ def _accuracy(prey: pd.DataFrame) -> pd.DataFrame:
         "error": 100 * (prey["estimate"] / prey["attack_rate"] - 1).abs(),
     }
     means = (
-        pd.DataFrame(terms | {"xy": truth * estimate, "xx": truth**2, "yy": estimate**2})
-        .groupby("population")
-        .mean()
+        pd.DataFrame(terms | {"xy": truth * estimate, "xx": truth**2, "yy": estimate**2}).groupby("population").mean()
     )
     return means[list(terms)].assign(r_squared=means["xy"] ** 2 / (means["xx"] * means["yy"]))
 

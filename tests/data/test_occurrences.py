@@ -3,9 +3,7 @@ import pytest
 
 import jaxeco as je
 
-STAGES = pd.DataFrame(
-    {"interval": ["late", "early", "mid"], "max_ma": [0.2, 0.6, 0.3], "min_ma": [0.1, 0.3, 0.2]}
-)
+STAGES = pd.DataFrame({"interval": ["late", "early", "mid"], "max_ma": [0.2, 0.6, 0.3], "min_ma": [0.1, 0.3, 0.2]})
 
 
 def finds(paleolat=10, max_ma=0.6, min_ma=0.3):
@@ -26,9 +24,7 @@ def test_bands():
     table = finds([-90, -23.5, 0, 23.5])
     default = ["south temperate", "south tropical", "north tropical", "north temperate"]
     assert je.bin_occurrences(table, STAGES)["region"].tolist() == default
-    assert (
-        je.bin_occurrences(table, STAGES, bands=[0])["region"].tolist() == ["-90 to 0"] * 2 + ["0 to 90"] * 2
-    )
+    assert je.bin_occurrences(table, STAGES, bands=[0])["region"].tolist() == ["-90 to 0"] * 2 + ["0 to 90"] * 2
     with pytest.warns(je.DataWarning, match=r"Outside the bands: 1 \(row 0\)"):
         assert len(je.bin_occurrences(table, STAGES, bands={"warm": (-30, 30)})) == 3
 
@@ -60,7 +56,5 @@ def test_refusals(table, stages, options, message):
 
 def test_corals(shared):
     with pytest.warns(je.DataWarning, match="No age: 231") as caught:
-        binned = je.bin_occurrences(
-            shared / "data/tidy/coral_occurrences.csv", shared / "data/tidy/stages.csv"
-        )
+        binned = je.bin_occurrences(shared / "data/tidy/coral_occurrences.csv", shared / "data/tidy/stages.csv")
     assert len(caught) == 1 and len(binned) == 29_775 - 231

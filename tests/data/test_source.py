@@ -19,9 +19,7 @@ def test_messages_name_the_rows_that_the_user_sees():
     source = open_source(pd.DataFrame({"x": range(8)}, index=range(10, 18))).take([1, 3, 4, 5, 7])
     assert source.where([0]) == "the table, row 11"
     source.refuse([False] * 5, "x", "Never raised.")
-    with pytest.raises(
-        DataError, match=r"^the table, rows 11, 13, 14 and 2 more, column 'x': found 1. Fix.$"
-    ):
+    with pytest.raises(DataError, match=r"^the table, rows 11, 13, 14 and 2 more, column 'x': found 1. Fix.$"):
         source.refuse([True] * 5, "x", "Fix.")
 
 

@@ -51,10 +51,7 @@ def workbook(formats=(), **sheets):
 
 
 FORMS = {
-    **{
-        name: CLEAN.encode(name)
-        for name in ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
-    },
+    **{name: CLEAN.encode(name) for name in ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]},
     "decomposed accents": CLEAN.replace("ê", "e\u0302"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -276,9 +273,7 @@ def tables(draw):
     st.sampled_from([[], [[]], [["Spring survey"]], [["Survey of 2019"], []]]),
     st.sampled_from([[], [""]]),
 )
-def test_random_tables_read_back_whole(
-    save, columns, separator, mark, end, encoding, quoting, na, title, pad
-):
+def test_random_tables_read_back_whole(save, columns, separator, mark, end, encoding, quoting, na, title, pad):
     def spell(value):
         return na if value is None else str(value).replace(".", mark)
 

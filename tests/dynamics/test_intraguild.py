@@ -40,9 +40,7 @@ def test_an_inferior_intermediate_predator_never_coexists():
 
 
 def test_alternative_states_lie_where_neither_predator_can_invade():
-    model = MODEL.replace(
-        self_limitation=0.01, intraguild_attack=2, omnivore_attack=0.28, intraguild_efficiency=0.01
-    )
+    model = MODEL.replace(self_limitation=0.01, intraguild_attack=2, omnivore_attack=0.28, intraguild_efficiency=0.01)
     found = model.thresholds()
     assert found.intermediate_excluded < found.omnivore_invades_intermediate
     between = model.replace(immigration=np.mean(found[2:]))
@@ -64,9 +62,7 @@ IMPACTS = pd.DataFrame(
 
 
 def test_the_predators_specialise_at_the_two_productive_sites():
-    found = coexistence(
-        IMPACTS.assign(shared_density=1, intermediate_other_density=1, omnivore_other_density=1)
-    )
+    found = coexistence(IMPACTS.assign(shared_density=1, intermediate_other_density=1, omnivore_other_density=1))
     assert found.query("specialised").index.tolist() == ["TH", "CF"]
 
 

@@ -58,9 +58,7 @@ def test_random_models_agree_with_the_closed_forms():
     regime = np.select([e * q > m * (1 + busy), starves, slope(n) < 0], names, "cycles")
     found, inside = model.equilibrium(), np.isin(regime, ["stable", "cycles"])
     assert len(set(regime)) == 4 and (found.regime == regime).all()
-    np.testing.assert_allclose(
-        [found.prey[inside], found.predator[inside]], [n[inside], p[inside]], rtol=1e-8
-    )
+    np.testing.assert_allclose([found.prey[inside], found.predator[inside]], [n[inside], p[inside]], rtol=1e-8)
     jacobian = [[c * n / total * slope(n), -c * n / total], [p * c * (e - m * h) / total, 0 * n]]
     np.testing.assert_allclose(model.jacobian()[inside], np.moveaxis(jacobian, -1, 0)[inside], atol=1e-10)
     low, high = model.hopf_points().T

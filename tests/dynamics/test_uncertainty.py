@@ -14,9 +14,7 @@ PREY = pd.DataFrame(
     {"prey": ["mussel", "barnacle"], "density": [4771.44, 1e5], "handling_time": [1.341, 0.1611 / 0.2722]}
 )
 SITE = {"focal": "mussel", "predator": 42.97, "immigration": 4.621e-2, "self_limitation": 2.75e-8}
-DRAWS = pd.DataFrame(
-    {"mussel": np.random.default_rng(0).lognormal(np.log(3e-5), 0.4, 4000), "barnacle": 2.722e-6}
-)
+DRAWS = pd.DataFrame({"mussel": np.random.default_rng(0).lognormal(np.log(3e-5), 0.4, 4000), "barnacle": 2.722e-6})
 
 
 def run(draws=DRAWS, prey=PREY, **changes):
@@ -39,9 +37,7 @@ def test_the_probability_is_the_mass_below_the_critical_attack_rate():
 
 def test_table_5_1_as_one_draw():
     draw = DRAWS[:1].assign(mussel=1.574e-5)
-    assert run(draw).draws.loc[0, ["death", "growth"]].tolist() == pytest.approx(
-        [0.06881, 6.575e-4], rel=1e-4
-    )
+    assert run(draw).draws.loc[0, ["death", "growth"]].tolist() == pytest.approx([0.06881, 6.575e-4], rel=1e-4)
     assert (run(draw).probability, run(draw, specialist=True).probability) == (1, 0)
 
 

@@ -46,9 +46,7 @@ def test_strengths_over_leading_axes():
     matrices = np.random.default_rng(0).normal(size=(2, 3, 5, 5)) * 1e-5
     matrices[0, :, 0] = matrices[0, :, 1]
     found = loop_analysis(matrices)
-    np.testing.assert_allclose(
-        -matrices @ found.adjoint, found.determinant[..., None, None] * np.eye(5), atol=1e-36
-    )
+    np.testing.assert_allclose(-matrices @ found.adjoint, found.determinant[..., None, None] * np.eye(5), atol=1e-36)
     assert (np.abs(found.adjoint).max((2, 3)) > 1e-22).all()
 
 

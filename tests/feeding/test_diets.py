@@ -15,9 +15,7 @@ def test_the_bundled_tables_give_the_papers_attack_rates():
     counts = pd.read_csv(SURVEYS).pivot(index="survey", columns="prey", values="count")
     mussel = pd.read_csv(PREY, index_col="survey").query("prey == 'Xenostrobus pulex'")
     rate = counts["Xenostrobus pulex"] / (counts["Not Feeding"] * mussel["handling_time"] * mussel["density"])
-    assert rate.to_dict() == pytest.approx(
-        {"Tauranga Head": 2.5952e-5, "Cape Foulwind": 1.3445e-5}, abs=5e-10
-    )
+    assert rate.to_dict() == pytest.approx({"Tauranga Head": 2.5952e-5, "Cape Foulwind": 1.3445e-5}, abs=5e-10)
 
 
 def test_rarefaction_and_richness_agree_with_vegan():
@@ -25,9 +23,7 @@ def test_rarefaction_and_richness_agree_with_vegan():
     assert found[["estimate", "se"]].tolist() == pytest.approx([3.949504313, 1.102453407])
     found = richness(SURVEYS, by="survey").loc["Tauranga Head"]
     assert found[["estimate", "observed"]].tolist() == pytest.approx([10.571428571, 8])
-    assert richness([1, 1, 1, 1, 1, 1, 2, 2, 3, 5, 8, 9, 9, 40])["estimate"].item() == pytest.approx(
-        21.818011982
-    )
+    assert richness([1, 1, 1, 1, 1, 1, 2, 2, 3, 5, 8, 9, 9, 40])["estimate"].item() == pytest.approx(21.818011982)
 
 
 def test_accumulation_is_the_average_over_every_subset():

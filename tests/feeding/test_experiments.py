@@ -49,11 +49,7 @@ def test_the_bootstrap_error_is_the_two_sample_one():
 
 def test_weak_designs_are_named():
     with pytest.warns(je.FitWarning, match="only one cage with predators"):
-        assert (
-            interaction_indices(pd.DataFrame({"predators": [0, 0, 1], "prey_end": [3, 4, 5]}))["se"]
-            .isna()
-            .all()
-        )
+        assert interaction_indices(pd.DataFrame({"predators": [0, 0, 1], "prey_end": [3, 4, 5]}))["se"].isna().all()
     with pytest.warns(je.FitWarning, match="row 2.*no prey were left"):
         found = estimates(predators=PREDATORS, prey_end=[5, 6, 0, 2], duration=1)
     assert found.isna().to_dict() == {"paine": False, "paine_variant": False, "dynamic": True}

@@ -67,9 +67,7 @@ def test_accuracy_rises_with_survey_size_and_falls_with_richness():
 
 
 def test_generalists_are_less_saturated_than_specialists():
-    found = simulate_populations(
-        predators=10_000, richness=[1, 5], activity=[20, 100, 400], attack_rates="beta"
-    )
+    found = simulate_populations(predators=10_000, richness=[1, 5], activity=[20, 100, 400], attack_rates="beta")
     prey = found.prey.join(found.populations)
     excess = (prey["mu"] - (1 - prey["feeding"]) ** 2).groupby(prey["richness"])
     assert excess.get_group(1).abs().max() < 0.02 and excess.get_group(5).mean() > 0.1

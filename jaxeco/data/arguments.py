@@ -1,0 +1,39 @@
+"""Checks of plain arguments."""
+
+import difflib
+from collections.abc import Iterable
+from numbers import Real
+from statistics import NormalDist
+from typing import Any
+
+from jaxeco.errors import DataError
+
+
+def whole(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Real) or not least <= value <= most or value % 1:  # type: ignore[operator]
+        raise DataError(f"{name} must be a whole number from {least:,} to {most:,}, not {value!r}.")
+    return int(value)  # type: ignore[call-overload]
+
+
+def random_seed(value: Any) -> int:
+    return whole("seed", value, 0, 2**63 - 1)
+
+
+def one_of(name: str, value: Any, choices: Iterable[Any]) -> Any:
+    choices = list(choices)
+    if not (isinstance(value, str | Real) and value in choices):
+        near = difflib.get_close_matches(str(value), map(str, choices), 1)
+        hint = f" Is it {near[0]!r}?" if near else ""
+        raise DataError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.{hint}")
+    return choices[choices.index(value)]
+
+
+def tails(level: Any) -> tuple[float, float]:
+    """The two quantiles that bound a central interval."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise DataError(f"level must lie between 0 and 1, as in 0.95, not {level!r}.")
+    return 0.5 - float(level) / 2, 0.5 + float(level) / 2
+
+
+def critical_value(level: Any) -> float:
+    return NormalDist().inv_cdf(tails(level)[1])

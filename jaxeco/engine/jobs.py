@@ -1,0 +1,197 @@
+"""The work that a batch is made of: replicates of one model, or the fit of one real data set."""
+
+import threading
+from dataclasses import dataclass, field
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxeco.engine.blueprint import Blueprint
+from jaxeco.engine.climb import Climber
+from jaxeco.engine.compiling import compiled, in_float64
+from jaxeco.engine.datasets import Dataset, attach, draw, replicate_key, seed_words
+from jaxeco.engine.misfit import misfit
+from jaxeco.engine.packing import Problem, pack
+from jaxeco.engine.search import maximise, refit
+from jaxeco.engine.verdict import CONVERGED, UNIDENTIFIED, Solution
+from jaxeco.engine.warm import Warm, warm_refit
+
+# A block of about this many numbers keeps its gradient in a core's cache.
+_BLOCK_SIZE = 1 << 15
+_BLOCKS_IN_SPAN = 8
+
+
+@dataclass(eq=False)
+class RealFit:
+    """One data set, from the full spread of starts. `number` spreads such jobs over the devices."""
+
+    blueprint: Blueprint
+    optimizer: Any = "newton"
+    number: int = 0
+    count = 1
+
+    def span(self, devices: tuple) -> int:
+        return 1
+
+    def identity(self, devices: tuple) -> tuple[str, np.ndarray]:
+        climber = Climber(self.blueprint, pack(self.blueprint, "fit"))
+        return self.blueprint.digest(), climber.heights(self.blueprint.starts[:1] + 0.1)
+
+    def compute(self, start: int, stop: int, devices: tuple) -> dict[str, np.ndarray]:
+        solution = maximise(self.blueprint, self.optimizer, None, devices[self.number % len(devices)], False)
+        return {name: np.asarray(value)[None] for name, value in solution._asdict().items()}
+
+
+def _simulate(indices: Any, problem: Problem, z: Any, seed: Any, *, kind: str, dtype: str) -> Dataset:
+    datasets = jax.vmap(lambda i: draw(problem, z, replicate_key(seed, i), kind))(indices)
+    return _cast(datasets, dtype)
+
+
+def _refit(datasets: Dataset, problem: Problem, warm: Warm) -> Any:
+    return jax.vmap(lambda dataset: warm_refit(attach(problem, dataset), warm))(datasets)
+
+
+def _misfit(fitted: tuple[Dataset, Any], problem: Problem) -> Any:
+    return jax.vmap(lambda dataset, z: misfit(attach(problem, dataset), z))(*fitted)
+
+
+def _cast(tree: Any, dtype: str) -> Any:
+    return jax.tree.map(lambda a: a.astype(dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
+
+
+@cache
+def on_devices(function: Any, devices: tuple, **settings: Any) -> Any:
+    """`function` compiled, with its first argument and its result split over the devices by their first axis."""
+    bound = partial(function, **settings)
+
+    def run(block: Any, *shared: Any) -> Any:
+        if len(devices) == 1:
+            return bound(block, *shared)
+        split, specs = PartitionSpec("data"), (PartitionSpec(),) * len(shared)
+        mesh = Mesh(devices, ("data",))
+        return jax.shard_map(bound, mesh=mesh, in_specs=(split, *specs), out_specs=split, check_vma=False)(
+            block, *shared
+        )
+
+    run.__name__ = function.__name__
+    return compiled()(run)
+
+
+def everywhere(tree: Any, devices: tuple) -> Any:
+    """A copy on each device."""
+    whole = devices[0] if len(devices) == 1 else NamedSharding(Mesh(devices, ("data",)), PartitionSpec())
+    return jax.device_put(tree, whole)
+
+
+class _Ready(NamedTuple):
+    """A job's arrays on its devices, as simulated (float64) and as fitted."""
+
+    source: tuple
+    problem: Problem
+    warm: Warm
+
+
+@dataclass(eq=False)
+class Replicates:
+    """`count` data sets drawn around `params` and refitted. `kind` is as in `datasets.draw`."""
+
+    blueprint: Blueprint
+    params: np.ndarray
+    kind: str
+    seed: int
+    count: int
+    dtype: str = "float64"
+    with_misfit: bool = False
+    at_least: tuple[int, int] | None = None
+    block: int | None = None
+    _ready: dict[tuple, _Ready] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        self._problem, self._lock = pack(self.blueprint, "exact", self.at_least), threading.Lock()
+        self._z = self.blueprint.from_user @ self.params
+
+    def __reduce__(self) -> tuple:
+        return type(self), tuple(getattr(self, f) for f in self.__dataclass_fields__ if f != "_ready")
+
+    def block_length(self, devices: tuple) -> int:
+        """Data sets solved at once: a cache's worth on each core, or what an accelerator's memory holds."""
+        if devices[0].platform == "cpu":
+            most, each = 1024, _BLOCK_SIZE // self._problem.size
+        else:
+            memory = (devices[0].memory_stats() or {}).get("bytes_limit", 4 << 30)
+            most, each = 16_384, memory // (400 * self._problem.size * self.blueprint.count)
+        each = min(most, 1 << max(int(each * 1.4).bit_length() - 1, 0))
+        return (self.block or each) * len(devices)
+
+    def span(self, devices: tuple) -> int:
+        return self.block_length(devices) * (_BLOCKS_IN_SPAN if devices[0].platform == "cpu" else 1)
+
+    def identity(self, devices: tuple) -> tuple[str, np.ndarray]:
+        """A text and some numbers that together change with the model's functions, data, truth or seed."""
+        text = f"{self.blueprint.digest()} {self.kind} {self.seed} {self.dtype} {self.with_misfit}"
+        return text, np.append(self._z, self._prepare(devices).warm.covariance)
+
+    def compute(self, start: int, stop: int, devices: tuple) -> dict[str, np.ndarray]:
+        ready, length = self._prepare(devices), self.block_length(devices)
+        blocks = [self._block(ready, first, min(length, stop - first), devices) for first in range(start, stop, length)]
+        return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+
+    @in_float64
+    def _draw(self, ready: _Ready, first: int, devices: tuple) -> Dataset:
+        indices = np.arange(first, first + self.block_length(devices), dtype=np.uint32)
+        return on_devices(_simulate, devices, kind=self.kind, dtype=self.dtype)(indices, *ready.source)
+
+    def _call(self, function: Any, devices: tuple, *arguments: Any) -> Any:
+        with jax.enable_x64(self.dtype == "float64"):
+            return jax.tree.map(np.asarray, on_devices(function, devices)(*arguments))
+
+    def _block(self, ready: _Ready, first: int, length: int, devices: tuple) -> dict[str, np.ndarray]:
+        datasets = self._draw(ready, first, devices)
+        fits, to_user = self._call(_refit, devices, datasets, ready.problem, ready.warm), self.blueprint.to_user
+        zeros = np.zeros(len(fits.z), np.int16)
+        with np.errstate(invalid="ignore"):
+            # einsum, since a BLAS call would wake a pool of its own threads for every block
+            params, axes = np.einsum("ij,nj->ni", to_user, fits.z), np.einsum("ij,njk->nik", to_user, fits.root)
+        fields = (params, fits.loglik.astype(float), axes, zeros, zeros.copy(), zeros + CONVERGED, zeros + np.nan)
+        result = Solution(*fields)._asdict()
+        for i in np.flatnonzero(~fits.is_regular[:length]):
+            for name, value in self._straggler(datasets, i)._asdict().items():
+                result[name][i] = value
+        result |= {name: np.asarray(array, dtype=float) for name, array in datasets.shared.items()}
+        if self.with_misfit:
+            z = (result["params"] @ self.blueprint.from_user.T).astype(self.dtype)
+            result["misfit"] = self._call(_misfit, devices, (datasets, z), ready.problem)
+        return {name: array[:length] for name, array in result.items()}
+
+    def _straggler(self, datasets: Dataset, i: Any) -> Solution:
+        """The full solver, in float64 on the processor, for a replicate that the first pass left in doubt."""
+        dataset = _cast(jax.tree.map(lambda a: np.asarray(a)[i], datasets), "float64")
+        return refit(Climber(self.blueprint, attach(self._problem, dataset), jax.devices("cpu")[0]), self._z)
+
+    def _prepare(self, devices: tuple) -> _Ready:
+        with self._lock:
+            if devices not in self._ready:
+                self._ready[devices] = self._warm_up(devices)
+        return self._ready[devices]
+
+    @in_float64
+    def _warm_up(self, devices: tuple) -> _Ready:
+        """Average the information at the truth over the first few replicates, however they are blocked."""
+        count = self.blueprint.count
+        warm = Warm(self._z, np.eye(count), self.blueprint.reach, np.int32(0))  # type: ignore[arg-type]
+        source = everywhere((self._problem, self._z, seed_words(self.seed)), devices)
+        ready = _Ready(source, *everywhere(_cast((self._problem, warm), self.dtype), devices))
+        pilots = int(np.clip(_BLOCK_SIZE // self._problem.size, 2, 32))
+        blocks = [self._draw(ready, first, devices) for first in range(0, pilots, self.block_length(devices))]
+        found = [self._call(_refit, devices, block, ready.problem, ready.warm).information for block in blocks]
+        information = np.nan_to_num(np.concatenate(found)[:pilots], posinf=0, neginf=0).mean(axis=0, dtype=float)
+        values, vectors = np.linalg.eigh(information)
+        covariance = vectors / np.maximum(np.abs(values), 1e-3) @ vectors.T
+        # Single precision cannot tell a ridge from a gentle slope, so such a model gets no first pass.
+        hopeless = self.dtype == "float32" and self._straggler(blocks[0], 0).status == UNIDENTIFIED
+        warm = warm._replace(covariance=covariance, steps=np.int32(0 if hopeless else 25 + count))  # type: ignore[arg-type]
+        return ready._replace(warm=everywhere(_cast(warm, self.dtype), devices))

@@ -1,0 +1,344 @@
+"""The base class of every model.
+
+A subclass declares its roles, parameters and options, and gives `_prepare` (its table as units) and `_kernel`
+(its pure functions). From those alone it gets everything here.
+"""
+
+import inspect
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxeco.data.arguments import one_of, random_seed
+from jaxeco.data.design import FormulaDesign, KeyedDesign
+from jaxeco.data.fingerprint import fingerprint
+from jaxeco.data.formula import parse_formula
+from jaxeco.data.frame import Table, open_table
+from jaxeco.data.layout import Layout
+from jaxeco.data.opening import Data, open_source
+from jaxeco.data.standard import Columns
+from jaxeco.engine import datasets, likelihood
+from jaxeco.engine.blueprint import Blueprint, Kernel, Linear
+from jaxeco.engine.packing import Problem, pack
+from jaxeco.engine.search import maximise
+from jaxeco.errors import DataError, FitWarning, warn
+from jaxeco.models import groups, replicas
+from jaxeco.models import truth as truths
+from jaxeco.models.declare import Option, Parameter
+from jaxeco.models.derived import Cases, Reported, linear_quantity
+from jaxeco.numerics.links import LINKS
+from jaxeco.results.fit import Fit
+from jaxeco.results.quantity import Quantity
+
+if TYPE_CHECKING:
+    from jaxeco.engine.runner import Options
+    from jaxeco.results.batch import Batch
+    from jaxeco.results.posterior import Posterior
+
+
+@jax.jit
+def _log_likelihood(problem: Problem, from_user: Any, params: Any) -> Any:
+    return likelihood.log_likelihood(likelihood.summarised(problem), from_user @ params)
+
+
+class Model:
+    # Every role that `columns=` may name, and those of them that a file must keep as text.
+    _roles: ClassVar[tuple[str, ...]] = ()
+    _text_roles: ClassVar[tuple[str, ...]] = ()
+    # Every parameter that the model can have, in order. `_active` picks this one's.
+    _parameters: tuple[Parameter, ...] = ()
+    _options: ClassVar[Mapping[str, Option]] = {}
+    # For `design`: its size keywords, the first of which counts rows, and a stand-in for each response.
+    _sizes: ClassVar[tuple[str, ...]] = ("rows",)
+    _blank: ClassVar[Mapping[str, Any]] = {}
+    _has_responses = True
+    # For one data set of a bootstrap: its resampled `_weight` and redrawn `inputs`, which no table holds.
+    _changes: Mapping[str, np.ndarray] = {}
+
+    def __init_subclass__(cls) -> None:
+        if cls.__init__ is Model.__init__:
+            defaults = {p.name: None for p in cls._parameters if not p.keyed}
+            defaults |= {name: option.default for name, option in cls._options.items()}
+            defaults |= {"columns": None, "fixed": None, "missing": "drop"}  # type: ignore[dict-item]
+            keywords = [inspect.Parameter(k, inspect.Parameter.KEYWORD_ONLY, default=v) for k, v in defaults.items()]
+            data = inspect.Parameter("data", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+            cls.__signature__ = inspect.Signature([data, *keywords])  # type: ignore[attr-defined]
+        else:
+            cls.__signature__ = None  # type: ignore[attr-defined]
+
+    def __init__(
+        self,
+        data: Data,
+        *,
+        columns: Mapping[str, str] | None = None,
+        fixed: Mapping[str, float] | None = None,
+        missing: str = "drop",
+        **arguments: Any,
+    ) -> None:
+        takes_formula = [p.name for p in self._parameters if not p.keyed]
+        for name in arguments:
+            one_of(f"An argument of {type(self).__name__}", name, [*takes_formula, *self._options])
+        self._settings = {name: o.check(name, arguments.get(name, o.default)) for name, o in self._options.items()}
+        given = {name: arguments[name] for name in takes_formula if arguments.get(name) is not None}
+        self._formulas = {name: parse_formula(name, text) for name, text in given.items()}
+        self._fixed = self._checked_fixed(fixed)
+        self._source = self._open(data, columns, given)
+        variables = [name for formula in self._formulas.values() for name in formula.variables]
+        table = open_table(self._source, self._roles, columns, variables, missing)
+        # With `_source`, these make the same model again.
+        self._arguments = (
+            given | self._settings | {"columns": dict(table.roles), "fixed": self._fixed, "missing": missing}
+        )
+        self._layout = self._prepare(table)
+        self._assemble()
+
+    # What a model says of itself
+
+    def _prepare(self, table: Table) -> Layout:
+        """Check the table, apply `table.complete`, and arrange its rows as units."""
+        raise NotImplementedError
+
+    def _kernel(self) -> Kernel:
+        raise NotImplementedError
+
+    def _active(self) -> Iterable[str]:
+        """The names of this model's parameters, given its options and columns."""
+        return [p.name for p in self._parameters]
+
+    def _guesses(self) -> list[dict[str, Any]]:
+        """Rough natural values to start from, as numbers or one for each cell. The first must be ordinary."""
+        return [{}]
+
+    def _derived(self) -> Sequence[Reported]:
+        return ()
+
+    def _explain(self, fit: Fit) -> list[str]:
+        return []
+
+    @classmethod
+    def _design_table(cls, table: pd.DataFrame | None, roles: Mapping[str, str], **sizes: Any) -> pd.DataFrame:
+        """The rows of a design, without its responses."""
+        return replicas.repeated_rows(table, cls._sizes[0], sizes.get(cls._sizes[0]))
+
+    @classmethod
+    def _stand_ins(cls, source: Any, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Valid responses for a design's rows, by role, which only let it be built."""
+        return cls._blank
+
+    @property
+    def _responses(self) -> list[str]:
+        """The arrays of the `Layout` that the likelihood is a density of."""
+        return [name for name in self._blank if name in self._layout.data or name in self._layout.rows]
+
+    def _simulated_table(self, responses: dict[str, np.ndarray]) -> pd.DataFrame:
+        """The model's own table with these responses, which are by row or by unit as in its `Layout`."""
+        return self._layout.table.filled({role: replicas.tidy(values) for role, values in responses.items()})
+
+    @property
+    def _n_obs(self) -> int:
+        return round(self._blueprint.weights.sum())
+
+    # What every model can do
+
+    def fit(self, optimizer: Any = "newton", start: Any = None) -> Fit:
+        """Maximise the likelihood from a fixed spread of starts.
+
+        `optimizer` is "newton", "lbfgs" or any optax optimiser. `start` adds a start of your own: a
+        coefficient vector, or values for some parameters in the form of `truth`.
+        """
+        self._require_responses()
+        if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+            one_of("optimizer, unless it is an optax optimiser,", optimizer, ["newton", "lbfgs"])
+        fit = Fit(self, maximise(self._blueprint, optimizer, None if start is None else self._start(start)))
+        if fit.status != "converged":
+            warn(f"The fit's status is {fit.status!r}. {' '.join(fit.problems)}", FitWarning)
+        return fit
+
+    def sample(
+        self, draws: int = 1000, warmup: int = 1000, chains: int = 4, priors: Any = None, seed: int = 0, **options: Any
+    ) -> "Posterior":
+        """Draw from the posterior by NUTS. `priors` maps names to NumPyro distributions."""
+        from jaxeco.models.sampling import sample
+
+        return sample(self, draws, warmup, chains, priors, seed, **options)
+
+    def simulate(self, truth: Any, seed: int = 0) -> pd.DataFrame:
+        """A data set on this design, in a table that the same class accepts: the first of `study`'s.
+
+        `truth` is a result, or maps each parameter to a natural-scale number, to {term: link-scale
+        coefficient}, or to a table by its keys.
+        """
+        model = self._for_drawing("study")
+        return model._simulated_table(
+            datasets.replicate(model._blueprint, model._truth(truth), "study", random_seed(seed), 0)[0]
+        )
+
+    def study(self, truth: Any, n: int, seed: int = 0, refit: str = "ml", **options: "Unpack[Options]") -> "Batch":
+        """Simulate `n` data sets on this design and refit each, by "ml" or by "nuts"."""
+        from jaxeco.results.many import study_many
+
+        return study_many({None: self}, truth, n, seed, refit, **options)
+
+    def log_likelihood(self, params: Any) -> jax.Array:
+        """A pure JAX function of the link-scale coefficients, in the order of `Fit.params`."""
+        self._require_responses()
+        params = jnp.asarray(params.to_numpy() if isinstance(params, pd.Series) else params, dtype=float)
+        if params.shape != (len(self._index),):
+            raise DataError(f"params must be a vector of {len(self._index)} coefficients, not of shape {params.shape}.")
+        return _log_likelihood(self._problem, self._blueprint.from_user, params)
+
+    @classmethod
+    def design(cls, table: Data | None = None, **arguments: Any) -> Self:
+        """A model with no responses yet, to `simulate` or `study`: from sizes, a table of covariates or both."""
+        return replicas.design(cls, table, arguments)
+
+    @classmethod
+    def fit_by(cls, data: Data, by: str | Sequence[str], **arguments: Any) -> "Batch":
+        """One fit for each value of the column, or columns, `by`. Takes the arguments of the model and of a batch."""
+        return groups.fit_by(cls, data, by, arguments)
+
+    def __repr__(self) -> str:
+        title, *notes = self._describe()
+        return "\n".join([f"{title}, n = {self._n_obs:,}" + ", no responses" * (not self._has_responses), *notes])
+
+    # Construction
+
+    @classmethod
+    def _open(
+        cls, data: Data, columns: Any, formulas: Mapping[str, Any], text: Iterable[str] = (), **reader: Any
+    ) -> Any:
+        """The data as a Source, with identifiers kept as text. `reader` goes to `open_source`."""
+        roles = columns if isinstance(columns, Mapping) else {}
+        factors = [name for p, formula in formulas.items() for name in parse_formula(p, formula).identifiers]
+        return open_source(
+            data, text=[*(str(roles.get(role, role)) for role in cls._text_roles), *factors, *text], **reader
+        )
+
+    def _checked_fixed(self, fixed: Any) -> dict[str, float]:
+        if not isinstance(fixed or {}, Mapping):
+            raise DataError('fixed maps a parameter to its value, as in fixed={"p": 1}.')
+        links, checked = {p.name: LINKS[p.link] for p in self._parameters}, {}
+        for name, value in (fixed or {}).items():
+            number = truths.natural(name, value, links[one_of("A name in fixed", name, links)])
+            if number.ndim or (name in self._formulas and self._formulas[name].variables):
+                raise DataError(f"{name} is fixed, so it takes one number and no formula.")
+            checked[name] = float(number)
+        return checked
+
+    def _assemble(self) -> None:
+        layout, active = self._layout, list(self._active())
+        for name in [*self._fixed, *(name for name, f in self._formulas.items() if f.text != "1")]:
+            if name not in active:
+                raise DataError(f"With these columns and options the model has no {name}: only {', '.join(active)}.")
+        weights = np.ones(len(layout.units)) if layout.weights is None else layout.weights.astype(float)
+        self._designs: dict[str, truths.Design] = {}
+        linears = {}
+        for p in (p for p in self._parameters if p.name in active):
+            cells = layout.cells[p.per]
+            if p.name in self._fixed:
+                linears[p.name] = Linear(p.link, Columns.plain(cells.places, np.empty((1, 0))), self._fixed[p.name])
+                continue
+            if p.keyed:
+                self._designs[p.name] = KeyedDesign(p.name, cells)
+            else:
+                counts = None if layout.weights is None or cells.places.unit is None else weights[cells.places.unit]
+                self._designs[p.name] = FormulaDesign(
+                    self._formulas.get(p.name) or parse_formula(p.name, "1"), cells, counts
+                )
+            linears[p.name] = Linear(p.link, self._designs[p.name].columns)
+        terms = [(name, term) for name, design in self._designs.items() for term in design.names]
+        self._index = pd.MultiIndex.from_tuples(terms, names=["parameter", "term"])
+        starts = np.array([self._guessed(guess, linears) for guess in self._guesses()])
+        places = layout.cells["row"].places if "row" in layout.cells else None
+        self._blueprint = Blueprint(
+            self._kernel(), linears, weights, layout.data, layout.rows, places, layout.shared, starts
+        )
+
+    def _guessed(self, guess: dict[str, Any], linears: dict[str, Linear]) -> np.ndarray:
+        parts = [np.empty(0)]
+        for name in self._designs:
+            with np.errstate(all="ignore"):
+                linked = LINKS[linears[name].link].forward(np.asarray(guess[name], float)) if name in guess else 0.0
+            parts.append(linears[name].columns.coefficients(np.nan_to_num(linked, posinf=0, neginf=0)))
+        return np.concatenate(parts)
+
+    # What results ask of a model: see results/protocol.py
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return pack(self._blueprint)
+
+    @property
+    def _dropped(self) -> pd.DataFrame:
+        return self._layout.table.dropped
+
+    def _describe(self) -> list[str]:
+        formulas = [f"{name} ~ {d.formula.text}" for name, d in self._designs.items() if isinstance(d, FormulaDesign)]
+        fixed = [f"{name} = {value:g}" for name, value in self._fixed.items()]
+        notes, table = [f"{type(self).__name__}({', '.join(formulas + fixed)})"], self._layout.table
+        for name, design in self._designs.items():
+            for step in sorted({"visit", "season", "occasion"}.intersection(design.trends)):
+                notes.append(f"In {name}, {step} is a linear trend. C({step}) would give each its own value.")
+        if table.unsurveyed:
+            notes.append(f"Rows with no response, taken as not surveyed: {table.unsurveyed:,}.")
+        if len(table.dropped):
+            notes.append(f"Rows left out, which `dropped` lists: {len(table.dropped):,}.")
+        return notes
+
+    def _variables(self, name: str) -> list[str]:
+        return self._designs[name].variables if name in self._designs else []
+
+    def _is_categorical(self, name: str) -> bool:
+        return name not in self._designs or self._designs[name].is_categorical
+
+    def _quantity(self, name: str, newdata: Any = None) -> Quantity:
+        derived = {d.name: d for d in self._derived()}
+        if one_of("The name to predict", name, [*self._blueprint.parameters, *derived]) in derived:
+            return derived[name].quantity(self, newdata)
+        per = next(p.per for p in self._parameters if p.name == name)
+        return linear_quantity(self, name, Cases.of(self._layout.cells[per], self._variables(name), newdata))
+
+    def _listed(self, derived: bool = True) -> list[Quantity]:
+        names = [name for name in self._blueprint.parameters if self._is_categorical(name)]
+        names += [d.name for d in self._derived() if derived and d.is_listed(self)]
+        return [self._quantity(name) for name in dict.fromkeys(names)]
+
+    def _fingerprint(self) -> dict[str, Any]:
+        return fingerprint(self._layout, self._responses)
+
+    def _as_truth(self, params: np.ndarray) -> dict[str, Any]:
+        own = {name: zip(self._designs[name].names, params[at], strict=True) for name, _, at in self._blueprint.free()}
+        return {name: truths.Terms(terms) for name, terms in own.items()} | self._fixed
+
+    def _truth(self, truth: Any) -> np.ndarray:
+        return truths.coefficients(truth, self._designs, self._blueprint)
+
+    def _start(self, start: Any) -> np.ndarray:
+        blueprint = self._blueprint
+        if isinstance(start, Mapping | pd.Series) or hasattr(start, "_as_truth"):
+            return truths.coefficients(start, self._designs, blueprint, blueprint.to_user @ blueprint.starts[0])
+        vector = truths.natural("Each value of start", start, LINKS["identity"])
+        if vector.shape != (blueprint.count,):
+            raise DataError(f"start needs {blueprint.count} coefficients, not {vector.size}.")
+        return vector
+
+    def _require_responses(self) -> None:
+        if not self._has_responses:
+            raise DataError("This is a design, with no responses yet. Use simulate(truth) or study(truth, n).")
+
+    def _for_drawing(self, kind: str) -> Self:
+        if kind != "nonparametric" and self._blueprint.kernel.simulate is None:
+            raise DataError('This model has no simulator. Give it simulate=, or use kind="nonparametric".')
+        return self._individuals
+
+    @cached_property
+    def _individuals(self) -> Self:
+        return replicas.individuals(self)
+
+    def _replicate(self, params: np.ndarray, kind: str, seed: int, index: int) -> Self:
+        return replicas.replicate(self, params, kind, seed, index)

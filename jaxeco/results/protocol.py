@@ -1,0 +1,49 @@
+"""What a result needs from its model."""
+
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from jaxeco.engine.blueprint import Blueprint
+from jaxeco.results.quantity import Quantity
+
+
+class Modelled(Protocol):
+    _blueprint: Blueprint
+    _index: pd.MultiIndex
+
+    @property
+    def _n_obs(self) -> int: ...
+
+    @property
+    def _dropped(self) -> pd.DataFrame: ...
+
+    def _describe(self) -> list[str]:
+        """A title, then notes on the data and the formulas."""
+
+    def _quantity(self, name: str, newdata: Any = None) -> Quantity:
+        """A parameter or a derived quantity, on each row of `newdata` or else on each distinct case."""
+
+    def _listed(self, derived: bool = True) -> list[Quantity]:
+        """The quantities that depend on factors and keys alone."""
+
+    def _explain(self, fit: Any) -> list[str]:
+        """What a doubtful fit means in this model's own terms."""
+
+    def _fingerprint(self) -> dict[str, Any]:
+        """Marks of the rows and responses used. Models can be compared if those that both have agree."""
+
+    def _as_truth(self, params: np.ndarray) -> dict[str, Any]:
+        """Coefficients in the form that `simulate` and `study` take."""
+
+    def _truth(self, truth: Any) -> np.ndarray:
+        """The coefficients that a user's `truth` means."""
+
+    def _require_responses(self) -> None: ...
+
+    def _for_drawing(self, kind: str) -> "Modelled":
+        """The same model with a unit for each individual, if it can draw data sets of this kind."""
+
+    def _replicate(self, params: np.ndarray, kind: str, seed: int, index: int) -> "Modelled":
+        """The same model on one of the data sets of a batch."""

@@ -1,0 +1,136 @@
+"""The replicates of one model, and what they say of any quantity."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from jaxeco.data.arguments import tails
+from jaxeco.engine.verdict import CONVERGED, STATUSES, Solution
+from jaxeco.results.fit import Fit
+from jaxeco.results.protocol import Modelled
+from jaxeco.results.quantity import Coefficients, Quantity
+from jaxeco.results.wald import Intervals, own_inputs, wald
+
+
+class Replicated(Protocol):
+    """Data sets drawn from one model at the coefficients `truth`, and refitted by any method."""
+
+    model: Modelled
+    truth: np.ndarray
+
+    @property
+    def statuses(self) -> tuple[str, ...]: ...
+
+    @property
+    def status(self) -> np.ndarray:
+        """Positions in `statuses`."""
+
+    @property
+    def loglik(self) -> np.ndarray: ...
+
+    def values(self, quantity: Quantity) -> np.ndarray:
+        """Estimates (data sets, rows), as each fit would give them."""
+
+    def intervals(self, quantity: Quantity, level: float) -> Intervals: ...
+
+    def usable(self, quantity: Quantity) -> np.ndarray:
+        """`values`, but NaN where they are arbitrary and infinite where they only stand in for that."""
+
+    def result(self, position: int) -> Any: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Refits:
+    """Replicates refitted by maximum likelihood. `inputs` are those that each was fitted with."""
+
+    model: Modelled
+    truth: np.ndarray
+    kind: str
+    seed: int
+    solutions: Solution
+    inputs: np.ndarray
+    statuses = STATUSES
+
+    @classmethod
+    def of(cls, model: Modelled, job: Any, rows: dict[str, np.ndarray]) -> "Refits":
+        solutions = Solution(*(rows[name] for name in Solution._fields))
+        inputs = rows.get("inputs", own_inputs(model._blueprint, job.count))
+        return cls(model, job.params, job.kind, job.seed, solutions, inputs)
+
+    @property
+    def status(self) -> np.ndarray:
+        return self.solutions.status
+
+    @property
+    def loglik(self) -> np.ndarray:
+        return self.solutions.loglik
+
+    def values(self, quantity: Quantity) -> np.ndarray:
+        return quantity.values(self.solutions.params, self.inputs)
+
+    def intervals(self, quantity: Quantity, level: float, rows: Any = slice(None)) -> Intervals:
+        solutions, inputs, to_user = self.solutions.take(rows), self.inputs[rows], self.model._blueprint.to_user
+        length = max(1, (1 << 19) // max(len(quantity.keys) * len(to_user), 1))
+        blocks = [slice(start, start + length) for start in range(0, len(inputs), length)]
+        found = [wald(quantity, solutions.take(block), inputs[block], to_user, level) for block in blocks]
+        return Intervals(*map(np.concatenate, zip(*found, strict=True)))
+
+    def usable(self, quantity: Quantity) -> np.ndarray:
+        values, doubtful, blueprint = self.values(quantity), self.status != CONVERGED, self.model._blueprint
+        if doubtful.any():
+            found = self.intervals(quantity, 0.95, doubtful)
+            centre = quantity.values((blueprint.to_user @ blueprint.centre)[None], own_inputs(blueprint))
+            limit = np.where(found.estimate > centre, quantity.link.upper, quantity.link.lower)
+            endless = np.isnan(found.se) & np.isinf(limit) & ~np.isnan(found.estimate)
+            values[doubtful] = np.where(found.on_ridge, np.nan, np.where(endless, limit, found.estimate))
+        return values
+
+    def result(self, position: int) -> Fit:
+        return Fit(self.model._replicate(self.truth, self.kind, self.seed, position), self.solutions.take(position))
+
+
+def spread_of(values: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """The mean, SD and percentiles of each column. Infinite values count in the percentiles alone."""
+    columns = {name: np.full(values.shape[1], np.nan) for name in ("estimate", "se", "lower", "upper")}
+    probabilities = tails(level)
+    for j, column in enumerate(values.T):
+        finite, ranked = column[np.isfinite(column)], np.clip(column[~np.isnan(column)], -1e300, 1e300)
+        if len(finite):
+            columns["estimate"][j] = finite.mean()
+            columns["se"][j] = finite.std(ddof=1) if len(finite) > 1 else np.nan
+        if len(ranked):
+            limits = np.quantile(ranked, probabilities)
+            columns["lower"][j], columns["upper"][j] = np.where(
+                abs(limits) > 1e280, np.copysign(np.inf, limits), limits
+            )
+    return columns | {"used": np.isfinite(values).sum(axis=0)}
+
+
+def performance(replicates: Replicated, quantity: Quantity, level: float) -> dict[str, np.ndarray]:
+    """How well a study's fits recover each row of a quantity, with Monte Carlo errors."""
+    truth = quantity.values(replicates.truth[None], own_inputs(replicates.model._blueprint))[0]
+    values, found = replicates.usable(quantity), replicates.intervals(quantity, level)
+    columns, n = spread_of(values, level), len(values)
+    used, with_interval = columns.pop("used"), (~np.isnan(found.lower)).sum(axis=0)
+    with np.errstate(all="ignore"):
+        squares = spread_of((values - truth) ** 2, level)
+        rmse = np.sqrt(squares["estimate"])
+        coverage = ((found.lower <= truth) & (truth <= found.upper)).sum(axis=0) / with_interval
+        # A data set that gives no interval has shown nothing, so it counts against the power.
+        power = ((found.lower > 0) | (found.upper < 0)).sum(axis=0) / n
+        power = power if isinstance(quantity, Coefficients) else power * np.nan
+        return {
+            "truth": truth,
+            **columns,
+            "bias": columns["estimate"] - truth,
+            "bias_se": columns["se"] / np.sqrt(used),
+            "rmse": rmse,
+            "rmse_se": squares["se"] / np.sqrt(used) / (2 * rmse),
+            "coverage": coverage,
+            "coverage_se": np.sqrt(coverage * (1 - coverage) / with_interval),
+            "power": power,
+            "power_se": np.sqrt(power * (1 - power) / n),
+            "used": used,
+            "with_interval": with_interval,
+        }
