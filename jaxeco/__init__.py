@@ -31,6 +31,8 @@ _EXPORTS = {
     "fit_many": "results.many",
     "study_many": "results.many",
     "bin_occurrences": "data.occurrences",
+    "capture_histories": "data.captures",
+    "enable_cache": "engine.cache",
     "read_inp": "data.mark",
     "read_pao": "data.presence",
     "read_pbdb": "data.pbdb",

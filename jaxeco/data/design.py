@@ -81,7 +81,7 @@ class FormulaDesign:
             return value
         return level_codes(value, self._levels[expression], cells, expression.variables)
 
-    def _plan(self, values: dict[Expression, np.ndarray]) -> list[tuple[str, Term, tuple]]:
+    def _plan(self, values: dict[Expression, np.ndarray]) -> list[tuple[str, Term, list]]:
         """Each column's name, its term, and which level or column of each expression it multiplies.
 
         As in R, a factor drops its first level wherever the term without it is in the model too.

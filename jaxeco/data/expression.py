@@ -146,7 +146,7 @@ class _Evaluation:
             case ast.Name():
                 return self.cells.read(node.id, "numbers")
             case ast.Constant():
-                return np.float64(node.value)
+                return np.array(node.value, dtype=float)
             case ast.Compare(left=ast.Name() as name, comparators=[ast.Constant(value=str() as level)]):
                 return self.is_level(name.id, level, type(node.ops[0]))
             case ast.Compare():

@@ -89,7 +89,7 @@ class Cells:
         self.refuse(pd.isna(values), [name], "The model needs a value here, and cannot leave it out. Fill it in.")
         return values.remove_unused_categories() if is_factor else values
 
-    def refuse(self, bad: np.ndarray, variables: Iterable[str], advice: str) -> None:
+    def refuse(self, bad: Any, variables: Iterable[str], advice: str) -> None:
         """Raise a DataError for the cells under the mask, at the first of these variables."""
         if np.any(bad):
             for name in variables:

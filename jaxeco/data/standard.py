@@ -95,7 +95,7 @@ class Standardiser:
         """A small matrix whose columns, in the user's order, have the inner products of the design's."""
         root, scale = np.empty((0, len(self._kinds))), np.sqrt(weights / weights.sum())
         for cells, chunk in self._raw.chunks():
-            root = np.linalg.qr(np.vstack([root, chunk * scale[cells, None]]), mode="r")
+            root = np.asarray(np.linalg.qr(np.vstack([root, chunk * scale[cells, None]]), mode="r"))
         return root[:, np.argsort(self._order)]
 
     def aliased(self) -> dict[int, list[int]]:

@@ -12,7 +12,7 @@ import optax
 from jax import Array, lax
 
 from jaxeco.engine.blueprint import Blueprint
-from jaxeco.engine.compiling import compiled, cores, in_float64
+from jaxeco.engine.compiling import compiled, cores, default_device, in_float64
 from jaxeco.engine.likelihood import derivatives, log_likelihood, summarised
 from jaxeco.engine.newton import newton
 from jaxeco.engine.packing import Problem
@@ -88,7 +88,7 @@ class Climber:
 
     def __init__(self, blueprint: Blueprint, problem: Problem, device: Any = None, threads: bool = False):
         self.blueprint, self.threads = blueprint, cores() if threads else 1
-        self.device = device or jax.config.jax_default_device or jax.devices()[0]
+        self.device = device or default_device()
         with jax.enable_x64(True):
             self.problem = jax.device_put(problem, self.device)
 

@@ -16,6 +16,12 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def default_device() -> Any:
+    """The device that JAX would use here, which `jax.default_device` may have changed."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.devices(chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     """Run in double precision without touching the caller's setting. Each thread must ask for itself."""
 

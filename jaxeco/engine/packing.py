@@ -187,7 +187,7 @@ class _Packer:
         check_limit("array_cells", math.prod(shape), f"The padded data need {math.prod(shape):,} numbers")
         local = self.local[places.unit]
         here = slice(None) if len(self.units) == len(self.local) else local >= 0
-        index = [i[here] for i in (places.step, places.position, local) if i is not None]
+        index: list[Any] = [i[here] for i in (places.step, places.position, local) if i is not None]
         result = np.zeros(shape, values.dtype)
         result[(..., *index)] = np.moveaxis(values[here], 0, -1)
         return result

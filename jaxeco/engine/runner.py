@@ -9,11 +9,10 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any, Protocol, TypedDict
 
-import jax
 import numpy as np
 
 from jaxeco.engine.checkpoint import Checkpoint
-from jaxeco.engine.compiling import cores
+from jaxeco.engine.compiling import cores, default_device
 from jaxeco.errors import DataError
 
 Rows = dict[str, np.ndarray]
@@ -61,7 +60,7 @@ class Runner:
             raise DataError(f'dtype must be "float64" or "float32", not {self.dtype}.')
         if self.cluster is not None and (self.devices is not None or not hasattr(self.cluster, "get_executor")):
             raise DataError("cluster takes a dask.distributed Client, whose workers choose their own devices.")
-        given = _default_devices() if self.devices is None else self.devices
+        given = (default_device(),) if self.devices is None else self.devices
         self.devices = tuple(given) if isinstance(given, Sequence) else (given,)
         kinds = {getattr(device, "platform", None) for device in self.devices}
         if len(kinds) != 1 or None in kinds or len(set(self.devices)) < len(self.devices):
@@ -132,13 +131,8 @@ class Runner:
             pool.shutdown(wait=False)
 
 
-def _default_devices() -> tuple:
-    chosen = jax.config.jax_default_device
-    return (jax.devices(chosen)[0] if chosen is None or isinstance(chosen, str) else chosen,)
-
-
 def _compute(job: Job, start: int, stop: int, devices: tuple | None) -> Rows:
-    return job.compute(start, stop, devices or _default_devices())
+    return job.compute(start, stop, devices or (default_device(),))
 
 
 @contextmanager

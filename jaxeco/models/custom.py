@@ -97,7 +97,8 @@ class CustomModel(Model):
                 raise DataError(f"A parameter cannot be called {name!r}. Choose another name.")
         links = {name: one_of(f"The link of {name}", link or "identity", LINKS) for name, link in parameters.items()}
         self._parameters = tuple(Parameter(name, link) for name, link in links.items())
-        self._functions, self._unit = {"log_likelihood": log_likelihood, "simulate": simulate}, unit
+        self._functions: dict[str, Any] = {"log_likelihood": log_likelihood, "simulate": simulate}
+        self._unit = unit
         self._roles = tuple(arguments.get("columns") or ())  # type: ignore[misc]
         super().__init__(self._open(data, None, {}, [unit] if unit else []), **arguments)
         self._arguments |= {**self._functions, "parameters": links, "unit": unit}

@@ -22,7 +22,7 @@ def fit_by(cls: "type[Model]", data: Any, by: str | Sequence[str], arguments: di
     from jaxeco.results.many import Unfittable, fit_groups
 
     options: Any = {name: arguments.pop(name) for name in Options.__annotations__ if name in arguments}
-    names = list(by) if isinstance(by, list | tuple) else [by]
+    names: list[Any] = list(by) if isinstance(by, list | tuple) else [by]
     if not names or not all(isinstance(name, str) for name in names):
         raise DataError(f"by must be a column's name or a list of them, not {by!r}.")
     formulas = {p.name: arguments[p.name] for p in cls._parameters if arguments.get(p.name) is not None}
@@ -39,7 +39,7 @@ def fit_by(cls: "type[Model]", data: Any, by: str | Sequence[str], arguments: di
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
         for key, rows in _groups(source, names).items():
-            own = {name: table.take(groups.get(key, [])) for name, (table, groups) in tables.items()}
+            own: dict[str, Any] = {name: table.take(groups.get(key, [])) for name, (table, groups) in tables.items()}
             try:
                 models[key] = cls(source.take(rows), **(arguments | own))
             except TooLittleDataError as error:

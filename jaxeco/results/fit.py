@@ -202,7 +202,7 @@ class Fit(Displayed):
             columns["lower"][i], columns["upper"][i] = (self._profile_limit(quantity, i, s, level) for s in (-1, 1))
         return columns
 
-    def _profile_limit(self, quantity: Quantity, i: int, side: int, level: float) -> float:
+    def _profile_limit(self, quantity: Quantity, i: Any, side: int, level: float) -> float:
         def linearise(params: np.ndarray) -> tuple[float, np.ndarray]:
             tangent = quantity.tangent(params[None], self._inputs)
             return tangent.natural[0, i], tangent.gradient[0, i, : len(params)]

@@ -16,8 +16,11 @@ from jaxeco.results.wald import Intervals, own_inputs, wald
 class Replicated(Protocol):
     """Data sets drawn from one model at the coefficients `truth`, and refitted by any method."""
 
-    model: Modelled
-    truth: np.ndarray
+    @property
+    def model(self) -> Modelled: ...
+
+    @property
+    def truth(self) -> np.ndarray: ...
 
     @property
     def statuses(self) -> tuple[str, ...]: ...
