@@ -1,0 +1,154 @@
+"""A hidden chain of two states, absent and present: the forward algorithm and what follows from it.
+
+Time is the first axis. Any further axes, such as units, broadcast: the recursions are written in scalars and
+not in 2 x 2 matrices, so that they vectorise along those.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+State = tuple[Array, Array]
+
+
+class Chain(NamedTuple):
+    """`start` () is the chance of presence at the first time.
+
+    `entry` and `survival` (times - 1,) are the chances of presence after a step from absence and from presence.
+    `if_absent` and `if_present` (times,) are the chances of each time's observations: 1 where there were none.
+    """
+
+    start: Array
+    entry: Array
+    survival: Array
+    if_absent: Array
+    if_present: Array
+
+
+class Pairs(NamedTuple):
+    """The joint chances of the states before and after each step (times - 1,), given all the observations."""
+
+    stayed_out: Array
+    entered: Array
+    left: Array
+    stayed: Array
+
+
+def log_likelihood(chain: Chain, factors: int = 1) -> Array:
+    """The log chance of the observations; for impossible ones a finite floor, whose derivatives are 0.
+
+    `factors` is how many probabilities were multiplied into each of `if_present`. It sets how many steps can be
+    taken between rescalings, so that a short chain takes one log and no division.
+    """
+    state, steps = _first(chain), _steps(chain)
+    count, dtype = len(chain.survival), state[0].dtype
+    run = max((48 if dtype == jnp.float64 else 8) // (factors + 1), 1)
+    floor = jnp.finfo(dtype).tiny ** 0.45
+
+    def advance(state: State, steps: tuple) -> State:
+        return lax.scan(lambda state, step: (_step(state, *step), None), state, steps)[0]
+
+    def rescaled_run(carry: tuple[State, Array], steps: tuple) -> tuple[tuple[State, Array], None]:
+        (absent, present), log_scale = carry
+        # The result is the same for any scale, so holding it constant changes no derivative.
+        scale = lax.stop_gradient(jnp.maximum(absent + present, floor))
+        return (advance((absent / scale, present / scale), steps), log_scale + jnp.log(scale)), None
+
+    head, log_scale = count % run, jnp.zeros_like(state[0])
+    state = advance(state, jax.tree.map(lambda a: a[:head], steps))
+    if count >= run:
+        runs = jax.tree.map(lambda a: a[head:].reshape(-1, run, *a.shape[1:]), steps)
+        state, log_scale = lax.scan(rescaled_run, (state, log_scale), runs)[0]
+    total = state[0] + state[1]
+    return jnp.where(total < floor, -1e30, jnp.log(jnp.maximum(total, floor)) + log_scale)
+
+
+def filtered(chain: Chain) -> Array:
+    """The chance of presence at each time (times,), given the observations up to then."""
+    return _filter(chain)[1]
+
+
+def smoothed(chain: Chain) -> Array:
+    """The chance of presence at each time (times,), given all the observations."""
+    return _walk(_mix, *_reversed(chain), reverse=True)
+
+
+def pairs(chain: Chain) -> Pairs:
+    last, (from_absent, from_present) = _reversed(chain)
+    after = _walk(_mix, last, (from_absent, from_present), reverse=True)[1:]
+    left, stayed = (1 - after) * from_absent, after * from_present
+    return Pairs(1 - after - left, after - stayed, left, stayed)
+
+
+def projected(start: Array, entry: Array, survival: Array) -> Array:
+    """The chance of presence at each time (times,), with no observations."""
+    return _walk(_mix, _spread(start, entry[:1], survival[:1]), (entry, survival))
+
+
+def simulate(uniform: Array, start: Array, entry: Array, survival: Array) -> Array:
+    """Whether present at each time (times,), from a `uniform` for each."""
+    steps = (uniform[1:] < entry, uniform[1:] < survival)
+    return _walk(_choose, _spread(uniform[0] < start, *steps), steps)
+
+
+def sample(uniform: Array, chain: Chain) -> Array:
+    """A draw of the states (times,) given the observations, from a `uniform` for each."""
+    last, (from_absent, from_present) = _reversed(chain)
+    steps = (uniform[:-1] < from_absent, uniform[:-1] < from_present)
+    return _walk(_choose, uniform[-1] < last, steps, reverse=True)
+
+
+def _spread(value: Array, *series: Array) -> Array:
+    """A first state in the shape that steps along these series will give it."""
+    return jnp.broadcast_to(value, jnp.broadcast_shapes(jnp.shape(value), *(a.shape[1:] for a in series)))
+
+
+def _steps(chain: Chain) -> tuple[Array, ...]:
+    return chain.entry, chain.survival, chain.if_absent[1:], chain.if_present[1:]
+
+
+def _first(chain: Chain) -> State:
+    absent, present = (1 - chain.start) * chain.if_absent[0], chain.start * chain.if_present[0]
+    return _spread(absent, *chain[1:]), _spread(present, *chain[1:])
+
+
+def _step(state: State, entry: Array, survival: Array, if_absent: Array, if_present: Array) -> State:
+    absent, present = state
+    return (
+        (absent * (1 - entry) + present * (1 - survival)) * if_absent,
+        (absent * entry + present * survival) * if_present,
+    )
+
+
+def _mix(present: Array, from_absent: Array, from_present: Array) -> Array:
+    return from_absent + present * (from_present - from_absent)
+
+
+def _choose(present: Array, from_absent: Array, from_present: Array) -> Array:
+    return jnp.where(present, from_present, from_absent)
+
+
+def _shares(a: Array, b: Array) -> State:
+    total = jnp.where(a + b > 0, a + b, 1)
+    return a / total, b / total
+
+
+def _walk(step: Callable[..., Any], first: Any, steps: tuple, reverse: bool = False) -> Any:
+    """Every state of a recursion in order of time, with the one that it starts from."""
+    rest = lax.scan(lambda state, x: (step(state, *x),) * 2, first, steps, reverse=reverse)[1]
+    return jax.tree.map(lambda a, b: jnp.concatenate([b, a[None]] if reverse else [a[None], b]), first, rest)
+
+
+def _filter(chain: Chain) -> State:
+    return _walk(lambda *arguments: _shares(*_step(*arguments)), _shares(*_first(chain)), _steps(chain))
+
+
+def _reversed(chain: Chain) -> tuple[Array, State]:
+    """Given the observations, the states are a chain backwards too: its start, entry and survival."""
+    absent, present = _filter(chain)
+    from_absent = _shares(absent[:-1] * (1 - chain.entry), present[:-1] * (1 - chain.survival))[1]
+    from_present = _shares(absent[:-1] * chain.entry, present[:-1] * chain.survival)[1]
+    return present[-1], (from_absent, from_present)
