@@ -85,7 +85,7 @@ def test_a_thousand_steps_do_not_underflow(dtype, tolerance):
     chain = random_chain(1001)
     cast = forward.Chain(*(np.asarray(a, dtype) for a in chain))
     value, slope = jax.jit(jax.value_and_grad(forward.log_likelihood))(cast)
-    assert value.dtype == dtype and value < -750
+    assert value.dtype == dtype and value < np.log(np.finfo(float).tiny)
     assert value == pytest.approx(in_logs(chain), rel=tolerance)
     # The slope in the log of an observation's chance is the chance of its state.
     np.testing.assert_allclose(slope.if_present * chain.if_present, jax.jit(forward.smoothed)(chain), atol=1e-4)
