@@ -11,6 +11,7 @@ import pytest
 
 import jaxeco as je
 from jaxeco.engine import climb, datasets, jobs, likelihood, warm
+from jaxeco.engine.devices import mapped
 from jaxeco.engine.packing import pack
 
 MODELS = {name: path.removeprefix("models.") for name, path in je._EXPORTS.items() if path.startswith("models.")}
@@ -152,8 +153,9 @@ def test_it_lowers_for_cuda_with_no_host_callback(fitted):
     z, eye = np.zeros(problem.count), np.eye(problem.count)
 
     def everything(indices, starts, steps):
-        drawn = jobs._simulate(indices, problem, z, datasets.seed_words(0), kind="parametric", dtype="float64")
-        refits = jobs._refit(drawn, problem, warm.Warm(z, eye, z + 1, steps[0]))
+        simulate = mapped(jobs._simulate, (None,), 4, kind="parametric", dtype="float64")
+        drawn = simulate(indices, problem, z, datasets.seed_words(0))
+        refits = mapped(jobs._refit, (None,), 4)(drawn, problem, warm.Warm(z, eye, z + 1, steps[0]))
         return refits, climb._newton_runs(problem, starts, steps, (eye, z + 1, z > 0), together=True)
 
     with jax.enable_x64(True):

@@ -29,6 +29,8 @@ class Kernel(NamedTuple):
     statistic(values, data, kernel): a measure of misfit, from all units on the last axis: see `misfit.py`.
     resample(key, data): responses resampled within a unit, where the independent things are not the units.
     draw_inputs(key, shared): a draw of `shared["inputs"]`, if a normal one will not do.
+    broadcasts: `log_likelihood` also works on all units at once, with units (or 1) on the last axis of every
+        array. `vmap` moves that axis to the front, so this is 2 to 3 times faster where units have vectors.
     options: constants that the functions find in `data` as plain Python values.
     """
 
@@ -39,6 +41,7 @@ class Kernel(NamedTuple):
     statistic: Callable[..., Array] | None = None
     resample: Callable[..., Arrays] | None = None
     draw_inputs: Callable[..., Array] | None = None
+    broadcasts: bool = False
     options: tuple[tuple[str, Any], ...] = ()
 
 

@@ -16,6 +16,7 @@ from jaxeco.engine.blueprint import Arrays, Blueprint
 from jaxeco.engine.compiling import compiled, in_float64
 from jaxeco.engine.likelihood import natural_values, over_units, unit_data
 from jaxeco.engine.packing import Problem, pack, unpack
+from jaxeco.numerics.draws import unit_key
 
 _INPUTS_KEY, _RESAMPLE_KEY = 2**32 - 1, 2**32 - 2
 
@@ -49,7 +50,7 @@ def draw(problem: Problem, z: Array, key: Array, kind: str) -> Dataset:
     else:
 
         def one(values: Arrays, data: Any) -> Arrays:
-            own = jax.random.fold_in(key, data["_id"])
+            own = unit_key(key, data["_id"])
             return kernel.resample(own, data) if kind == "nonparametric" else kernel.simulate(own, values, data)  # type: ignore[misc]
 
         parts = tuple(over_units(one, natural_values(p, z), unit_data(problem, p), kernel) for p in problem.parts)

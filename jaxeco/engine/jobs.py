@@ -2,27 +2,26 @@
 
 import threading
 from dataclasses import dataclass, field
-from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxeco.engine.blueprint import Blueprint
 from jaxeco.engine.climb import Climber
-from jaxeco.engine.compiling import compiled, in_float64
+from jaxeco.engine.compiling import in_float64
 from jaxeco.engine.datasets import Dataset, attach, draw, replicate_key, seed_words
+from jaxeco.engine.devices import everywhere, mapped
 from jaxeco.engine.misfit import misfit
 from jaxeco.engine.packing import Problem, pack
 from jaxeco.engine.search import maximise, refit
-from jaxeco.engine.verdict import CONVERGED, UNIDENTIFIED, Solution
-from jaxeco.engine.warm import Warm, warm_refit
+from jaxeco.engine.verdict import CONVERGED, Solution
+from jaxeco.engine.warm import Refit, Warm, warm_refit
 
 # A block of about this many numbers keeps its gradient in a core's cache.
-_BLOCK_SIZE = 1 << 15
-_BLOCKS_IN_SPAN = 8
+_BLOCK_SIZE = 1 << 14
+_SPAN_SIZE = 1 << 19
 
 
 @dataclass(eq=False)
@@ -46,45 +45,20 @@ class RealFit:
         return {name: np.asarray(value)[None] for name, value in solution._asdict().items()}
 
 
-def _simulate(indices: Any, problem: Problem, z: Any, seed: Any, *, kind: str, dtype: str) -> Dataset:
-    datasets = jax.vmap(lambda i: draw(problem, z, replicate_key(seed, i), kind))(indices)
-    return _cast(datasets, dtype)
+def _simulate(index: Any, problem: Problem, z: Any, seed: Any, *, kind: str, dtype: str) -> Dataset:
+    return _cast(draw(problem, z, replicate_key(seed, index), kind), dtype)
 
 
-def _refit(datasets: Dataset, problem: Problem, warm: Warm) -> Any:
-    return jax.vmap(lambda dataset: warm_refit(attach(problem, dataset), warm))(datasets)
+def _refit(dataset: Dataset, problem: Problem, warm: Warm) -> Refit:
+    return warm_refit(attach(problem, dataset), warm)
 
 
 def _misfit(fitted: tuple[Dataset, Any], problem: Problem) -> Any:
-    return jax.vmap(lambda dataset, z: misfit(attach(problem, dataset), z))(*fitted)
+    return misfit(attach(problem, fitted[0]), fitted[1])
 
 
 def _cast(tree: Any, dtype: str) -> Any:
     return jax.tree.map(lambda a: a.astype(dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree)
-
-
-@cache
-def on_devices(function: Any, devices: tuple, **settings: Any) -> Any:
-    """`function` compiled, with its first argument and its result split over the devices by their first axis."""
-    bound = partial(function, **settings)
-
-    def run(block: Any, *shared: Any) -> Any:
-        if len(devices) == 1:
-            return bound(block, *shared)
-        split, specs = PartitionSpec("data"), (PartitionSpec(),) * len(shared)
-        mesh = Mesh(devices, ("data",))
-        return jax.shard_map(bound, mesh=mesh, in_specs=(split, *specs), out_specs=split, check_vma=False)(
-            block, *shared
-        )
-
-    run.__name__ = function.__name__
-    return compiled()(run)
-
-
-def everywhere(tree: Any, devices: tuple) -> Any:
-    """A copy on each device."""
-    whole = devices[0] if len(devices) == 1 else NamedSharding(Mesh(devices, ("data",)), PartitionSpec())
-    return jax.device_put(tree, whole)
 
 
 class _Ready(NamedTuple):
@@ -118,17 +92,17 @@ class Replicates:
         return type(self), tuple(getattr(self, f) for f in self.__dataclass_fields__ if f != "_ready")
 
     def block_length(self, devices: tuple) -> int:
-        """Data sets solved at once: a cache's worth on each core, or what an accelerator's memory holds."""
+        """Data sets solved at once on a device: a cache's worth on a core, or what an accelerator's memory holds."""
         if devices[0].platform == "cpu":
-            most, each = 1024, _BLOCK_SIZE // self._problem.size
+            most, each = 256, _BLOCK_SIZE // self._problem.size
         else:
             memory = (devices[0].memory_stats() or {}).get("bytes_limit", 4 << 30)
             most, each = 16_384, memory // (400 * self._problem.size * self.blueprint.count)
-        each = min(most, 1 << max(int(each * 1.4).bit_length() - 1, 0))
-        return (self.block or each) * len(devices)
+        return self.block or min(most, 1 << max(int(each * 1.4).bit_length() - 1, 0))
 
     def span(self, devices: tuple) -> int:
-        return self.block_length(devices) * (_BLOCKS_IN_SPAN if devices[0].platform == "cpu" else 1)
+        blocks = np.clip(_SPAN_SIZE // (self.block_length(devices) * self._problem.size), 1, 16)
+        return self.block_length(devices) * len(devices) * (int(blocks) if devices[0].platform == "cpu" else 1)
 
     def identity(self, devices: tuple) -> tuple[str, np.ndarray]:
         """A text and some numbers that together change with the model's functions, data, truth or seed."""
@@ -136,26 +110,26 @@ class Replicates:
         return text, np.append(self._z, self._prepare(devices).warm.covariance)
 
     def compute(self, start: int, stop: int, devices: tuple) -> dict[str, np.ndarray]:
-        ready, length = self._prepare(devices), self.block_length(devices)
-        blocks = [self._block(ready, first, min(length, stop - first), devices) for first in range(start, stop, length)]
-        return {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+        ready, length = self._prepare(devices), self.span(devices)
+        spans = [self._span(ready, first, min(length, stop - first), devices) for first in range(start, stop, length)]
+        return {name: np.concatenate([span[name] for span in spans]) for name in spans[0]}
 
     @in_float64
     def _draw(self, ready: _Ready, first: int, devices: tuple) -> Dataset:
-        indices = np.arange(first, first + self.block_length(devices), dtype=np.uint32)
-        return on_devices(_simulate, devices, kind=self.kind, dtype=self.dtype)(indices, *ready.source)
+        simulate = mapped(_simulate, devices, self.block_length(devices), kind=self.kind, dtype=self.dtype)
+        return simulate(np.arange(first, first + self.span(devices), dtype=np.uint32), *ready.source)
 
     def _call(self, function: Any, devices: tuple, *arguments: Any) -> Any:
         with jax.enable_x64(self.dtype == "float64"):
-            return jax.tree.map(np.asarray, on_devices(function, devices)(*arguments))
+            return jax.tree.map(np.asarray, mapped(function, devices, self.block_length(devices))(*arguments))
 
-    def _block(self, ready: _Ready, first: int, length: int, devices: tuple) -> dict[str, np.ndarray]:
+    def _span(self, ready: _Ready, first: int, length: int, devices: tuple) -> dict[str, np.ndarray]:
         datasets = self._draw(ready, first, devices)
         fits, to_user = self._call(_refit, devices, datasets, ready.problem, ready.warm), self.blueprint.to_user
         zeros = np.zeros(len(fits.z), np.int16)
         with np.errstate(invalid="ignore"):
-            # einsum, since a BLAS call would wake a pool of its own threads for every block
-            params, axes = np.einsum("ij,nj->ni", to_user, fits.z), np.einsum("ij,njk->nik", to_user, fits.root)
+            # Stacks of small products, since one large one would wake BLAS's own threads.
+            params, axes = (to_user @ fits.z[..., None])[..., 0], to_user @ fits.root
         fields = (params, fits.loglik.astype(float), axes, zeros, zeros.copy(), zeros + CONVERGED, zeros + np.nan)
         result = Solution(*fields)._asdict()
         for i in np.flatnonzero(~fits.is_regular[:length]):
@@ -163,7 +137,7 @@ class Replicates:
                 result[name][i] = value
         result |= {name: np.asarray(array, dtype=float) for name, array in datasets.shared.items()}
         if self.with_misfit:
-            z = (result["params"] @ self.blueprint.from_user.T).astype(self.dtype)
+            z = result["params"] @ self.blueprint.from_user.T
             result["misfit"] = self._call(_misfit, devices, (datasets, z), ready.problem)
         return {name: array[:length] for name, array in result.items()}
 
@@ -182,16 +156,13 @@ class Replicates:
     def _warm_up(self, devices: tuple) -> _Ready:
         """Average the information at the truth over the first few replicates, however they are blocked."""
         count = self.blueprint.count
-        warm = Warm(self._z, np.eye(count), self.blueprint.reach, np.int32(0))  # type: ignore[arg-type]
+        warm = Warm(self._z, np.eye(count), self.blueprint.reach, np.int32(0))
         source = everywhere((self._problem, self._z, seed_words(self.seed)), devices)
         ready = _Ready(source, *everywhere(_cast((self._problem, warm), self.dtype), devices))
-        pilots = int(np.clip(_BLOCK_SIZE // self._problem.size, 2, 32))
-        blocks = [self._draw(ready, first, devices) for first in range(0, pilots, self.block_length(devices))]
-        found = [self._call(_refit, devices, block, ready.problem, ready.warm).information for block in blocks]
-        information = np.nan_to_num(np.concatenate(found)[:pilots], posinf=0, neginf=0).mean(axis=0, dtype=float)
-        values, vectors = np.linalg.eigh(information)
+        pilots = int(np.clip(_SPAN_SIZE // self._problem.size, 1, 16))
+        spans = (self._draw(ready, first, devices) for first in range(0, pilots, self.span(devices)))
+        found = np.concatenate([self._call(_refit, devices, s, ready.problem, ready.warm).information for s in spans])
+        values, vectors = np.linalg.eigh(np.nan_to_num(found[:pilots], posinf=0, neginf=0).mean(axis=0, dtype=float))
         covariance = vectors / np.maximum(np.abs(values), 1e-3) @ vectors.T
-        # Single precision cannot tell a ridge from a gentle slope, so such a model gets no first pass.
-        hopeless = self.dtype == "float32" and self._straggler(blocks[0], 0).status == UNIDENTIFIED
-        warm = warm._replace(covariance=covariance, steps=np.int32(0 if hopeless else 25 + count))  # type: ignore[arg-type]
+        warm = warm._replace(covariance=covariance, steps=np.int32(25 + count))
         return ready._replace(warm=everywhere(_cast(warm, self.dtype), devices))

@@ -74,7 +74,10 @@ def summarised(problem: Problem, pool: bool = True) -> Problem:
 
 
 def unit_log_likelihoods(problem: Problem, part: Part, values: Arrays) -> Array:
-    return over_units(problem.kernel.log_likelihood, values, unit_data(problem, part), problem.kernel)
+    kernel, data = problem.kernel, unit_data(problem, part)
+    if kernel.broadcasts:
+        return jnp.broadcast_to(kernel.log_likelihood(values, data | dict(kernel.options)), part.units)
+    return over_units(kernel.log_likelihood, values, data, kernel)
 
 
 def _weighted(problem: Problem, part: Part, values: Arrays) -> Array:
@@ -158,13 +161,17 @@ def _in_predictors(problem: Problem, part: Part, z: Array) -> tuple[Array, Array
     value, first, second = _second_order(total, etas, directions)
     names, slope, half = list(free), jnp.zeros_like(z), jnp.zeros((len(z), len(z)), z.dtype)
     for i, b in enumerate(names):
-        slope += placed(designs[b].reshape(len(designs[b]), -1) @ first[b].ravel(), b)
+        slope += placed(_contract(first[b].reshape(-1, part.units), designs[b], 2), b)
         for a in names[: i + 1]:
             cross = second[b].reshape(count, -1, part.units)[rows[a]]
-            partial = (cross * designs[b][:, None]).sum(axis=2)
-            block = jnp.einsum("aun,bun->ab", designs[a], partial)
-            half += placed(block * (0.5 if a == b else 1), a, b)
+            block = _contract((cross * designs[b][:, None]).sum(axis=2), designs[a], 2)
+            half += placed(block * (0.5 if a == b else 1), b, a)
     return value, slope, half + half.T
+
+
+def _contract(left: Array, right: Array, axes: int) -> Array:
+    """The sum over the last axes of both. What differs between data sets goes left, where it is not transposed."""
+    return jnp.inner(left.reshape(*left.shape[:-axes], -1), right.reshape(*right.shape[:-axes], -1))
 
 
 def chunk_length(part: Part, directions: int) -> int:

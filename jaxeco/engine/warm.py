@@ -5,7 +5,7 @@ a fraction of a Hessian. The exact Hessian at the end gives the standard errors,
 well-curved maximum. Anything less is left to the full solver.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,10 +18,10 @@ from jaxeco.engine.packing import Problem
 class Warm(NamedTuple):
     """What replicates share: a start, the inverse of their average information, and a cap on steps."""
 
-    z: Array
-    covariance: Array
-    reach: Array
-    steps: Array
+    z: Any
+    covariance: Any
+    reach: Any
+    steps: Any
 
 
 class Refit(NamedTuple):
@@ -36,15 +36,16 @@ class Refit(NamedTuple):
 
 def warm_refit(problem: Problem, warm: Warm) -> Refit:
     problem = summarised(problem)
-    tolerance = 1e-10 if warm.z.dtype == jnp.float64 else 1e-6
+    # The Newton step squares what error is left in the estimates. Pooled steps cost nothing, so take more.
+    tolerance = 1e-6 if warm.z.dtype != jnp.float64 else 1e-14 if problem.size < 10 else 1e-8
     z = _approach(problem, warm, tolerance)
     loglik, slope, hessian = derivatives(problem, z)
     root = _inverse_root(-hessian)
     whitened = (slope[:, None] * root).sum(axis=0)
     decrement, variance = (whitened**2).sum(), (root**2).sum()
-    # Short of the exact top, a ridge or a boundary still shows a little curvature; these bounds exclude it.
-    curved = (variance < 100) & (variance * -jnp.trace(hessian) * tolerance**0.5 < 100)
-    is_regular = (decrement < 100 * tolerance) & curved & jnp.isfinite(loglik)
+    # Short of the exact top, a ridge or a boundary still shows a curvature about as large as the slope.
+    curved = (variance < 100) & (variance * jnp.sqrt((slope**2).sum()) < 0.02)
+    is_regular = (decrement < 30 * tolerance) & curved & jnp.isfinite(loglik)
     return Refit(z + (root * whitened).sum(axis=1), loglik + decrement / 2, root, -hessian, is_regular)
 
 

@@ -45,7 +45,7 @@ def given_presence(values: Arrays, data: Arrays) -> tuple[Array, Array | float]:
     terms = (
         counts.beta_binomial_kernel(k, n, p, values["kappa"]) if "kappa" in values else counts.binomial_kernel(k, n, p)
     )
-    return jnp.ones((), p.dtype), terms.sum() + data["ways"]
+    return jnp.ones((), p.dtype), terms.sum(axis=0) + data["ways"]
 
 
 def log_likelihood(values: Arrays, data: Arrays) -> Array:
@@ -124,7 +124,7 @@ class Occupancy(VisitModel):
 
     def _kernel(self) -> Kernel:
         statistic = history_chi_square("detected") if "detected" in self._layout.rows else summed(pearson)
-        return Kernel(log_likelihood, simulate, summarise, statistic=statistic)
+        return Kernel(log_likelihood, simulate, summarise, statistic=statistic, broadcasts=True)
 
     def _guesses(self) -> list[dict[str, Any]]:
         rows = self._layout.rows

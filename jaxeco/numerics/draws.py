@@ -1,23 +1,40 @@
-"""Random draws for simulators. Counts invert one uniform, which is many times faster than `jax.random`."""
+"""Random draws for simulators, which run in float64.
+
+On a processor `jax.random` would cost a bootstrap as much as its fits do. Uniforms come instead from SplitMix64
+(Steele, Lea and Flood 2014), seeded by a JAX key, and counts from inverting one uniform.
+"""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxeco.numerics.counts import log_factorial, times_log
+from jaxeco.numerics.counts import binomial_kernel, log_factorial, times_log
 
-_LARGEST_MEAN = 200.0
+_TERMS = 16
+
+
+def _splitmix(key: Array, positions: Array) -> Array:
+    """The 64-bit outputs at these positions of the stream that a key seeds."""
+    words = jax.random.key_data(key).astype(np.uint64)
+    x = (words[0] << 32 | words[1]) + (positions.astype(np.uint64) + 1) * np.uint64(0x9E3779B97F4A7C15)
+    x = (x ^ x >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ x >> 27) * np.uint64(0x94D049BB133111EB)
+    return x ^ x >> 31
+
+
+def unit_key(key: Array, unit: Array) -> Array:
+    """A JAX key of its own for each unit: a quick `jax.random.fold_in`."""
+    bits = _splitmix(key, unit)
+    return jax.random.wrap_key_data((bits >> np.array([32, 0], np.uint64)).astype(np.uint32), impl="threefry2x32")
 
 
 def uniforms(key: Array, count: int) -> Array:
-    """`count` uniforms strictly between 0 and 1, in steps of 2**-32. The first ones do not depend on `count`.
-
-    Random bits are most of what a simulator costs, and this takes two uniforms from each 64 of them.
-    """
-    words = jax.random.key_data(jax.random.split(key, -(-count // 2))).ravel()[:count]
-    return (words.astype(float) + 0.5) * 2.0**-32
+    """`count` uniforms strictly between 0 and 1. The first ones do not depend on `count`."""
+    from_one_to_two = _splitmix(key, jnp.arange(count)) >> 12 | np.uint64(0x3FF << 52)
+    return lax.bitcast_convert_type(from_one_to_two, np.float64) - (1 - 2.0**-53)
 
 
 def beta(key: Array, mean: Array, kappa: Array) -> Array:
@@ -31,41 +48,47 @@ def beta(key: Array, mean: Array, kappa: Array) -> Array:
 
 def poisson(uniform: Array, mean: Array) -> Array:
     """The Poisson quantile at `uniform`, as floats."""
-    start = _start(mean, mean)
-    return _invert(uniform, start, _log_poisson(start, mean), lambda k: mean / k, jnp.inf)
+
+    def log_chance(k: Array) -> Array:
+        return times_log(k, mean) - mean - log_factorial(k)
+
+    return _invert(uniform, mean, mean, jnp.exp(-mean), log_chance, lambda k: mean * (1 / k))
 
 
 def binomial(uniform: Array, n: Array, p: Array) -> Array:
     """A binomial count for each `uniform`, as floats."""
     q = jnp.minimum(p, 1 - p)
-    start = _start(n * q, n * q * (1 - q))
-    log_first = jax.scipy.stats.binom.logpmf(start, n, q)
-    count = _invert(uniform, start, log_first, lambda k: (n - k + 1) / k * q / (1 - q), n)
-    return jnp.where(p > 0.5, n - count, count)
+    n, odds = jnp.asarray(n, q.dtype), q / (1 - q)
+
+    def log_chance(k: Array) -> Array:
+        ways = log_factorial(n) - log_factorial(k) - log_factorial(jnp.maximum(n - k, 0))
+        return jnp.where(k > n, -jnp.inf, ways + binomial_kernel(k, n, q))
+
+    zero = jnp.exp(n * jnp.log1p(-q))
+    count = _invert(uniform, n * q, n * q * (1 - q), zero, log_chance, lambda k: odds * (n + 1 - k) * (1 / k))
+    return jnp.where(p > 0.5, n - jnp.minimum(count, n), jnp.minimum(count, n))
 
 
-def _start(mean: Array, variance: Array) -> Array:
-    """0, or for a large mean a count so far below it that the chance of less is under 1e-16."""
-    return jnp.where(mean > _LARGEST_MEAN, jnp.floor(mean - 8.5 * jnp.sqrt(variance)), 0)
+def _invert(uniform: Array, mean: Array, variance: Array, zero: Array, log_chance: Callable, ratio: Callable) -> Array:
+    """Count up until the summed probabilities pass `uniform`. `zero` is P(0) and `ratio(k)` is P(k) / P(k - 1).
 
+    The first terms are written out, so that small counts need no loop.
+    """
 
-def _log_poisson(k: Array, mean: Array) -> Array:
-    return times_log(k, mean) - mean - log_factorial(k)
+    def run(first: Array | float, chance: Array, left: Array) -> tuple[Array, Array]:
+        count = first
+        for i in range(1, _TERMS + 1):
+            left = left - chance
+            count, chance = count + (left > 0), chance * ratio(first + i)
+        return jnp.asarray(count, left.dtype), left
 
+    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The counts that this skips, far below a large mean, have a chance under 1e-16 between them.
+        first = jnp.maximum(state[0], jnp.floor(mean - 8.5 * jnp.sqrt(variance)))
+        count, left = run(first, jnp.exp(log_chance(first)), state[1])
+        # Counting through a huge spread would take for ever, and there the count is as good as normal.
+        normal = jnp.round(mean + jnp.sqrt(2 * variance) * lax.erf_inv(2 * state[1] - 1))
+        ended = (variance > 1e6) | ((first > mean) & (left == state[1])) | (state[1] <= 0)
+        return jnp.where(state[1] > 0, jnp.where(variance > 1e6, normal, count), state[0]), jnp.where(ended, 0, left)
 
-def _invert(
-    uniform: Array, start: Array, log_first: Array, ratio: Callable[[Array], Array], most: Array | float
-) -> Array:
-    """Count up from `start` until the summed probabilities pass `uniform`. `ratio(k)` is P(k) / P(k - 1)."""
-    uniform, start, first = jnp.broadcast_arrays(uniform, start, jnp.exp(log_first))
-
-    def going(state: tuple[Array, Array, Array]) -> Array:
-        count, chance, left = state
-        return (left > 0) & (chance > 0) & (count < most)
-
-    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, chance, left = state
-        chance = jnp.where(going(state), chance * ratio(count + 1), 0)
-        return count + going(state), chance, left - chance
-
-    return lax.while_loop(lambda state: going(state).any(), advance, (start, first, uniform - first))[0]
+    return lax.while_loop(lambda state: (state[1] > 0).any(), advance, run(0.0, zero, uniform))[0]

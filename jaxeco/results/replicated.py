@@ -147,6 +147,7 @@ def run_bootstrap(
     """The batch, and each replicate's misfit if that is asked for."""
     fit._as_truth()
     runner, model = Runner(**options), fit._model._for_drawing(kind)
+    runner.dtype = "float64" if with_misfit else runner.dtype  # a measure of misfit may itself simulate
     job = _job(model, fit._solution.params, kind, n, seed, runner, with_misfit=with_misfit)
     (rows,) = runner.run([job], "Bootstrap")
     batch = Bootstrap(fit, Refits.of(model, job, rows))
