@@ -114,15 +114,7 @@ class Climber:
         return np.array([end.loglik for end in self.newton(points, steps=1)])
 
     def _run(self, function: Any, problem: Problem, starts: np.ndarray, steps: int) -> Any:
-        starts, together = np.atleast_2d(starts), self.device.platform != "cpu"
-
-        @in_float64
-        def call(some: np.ndarray) -> Any:
-            lanes, budget = np.zeros((LANES, problem.count)), np.zeros(LANES, np.int32)
-            lanes[: len(some), : some.shape[1]], budget[: len(some)] = some, steps
-            result = function(problem, lanes, budget, together=together)
-            return jax.tree.map(lambda a: np.asarray(a)[: len(some)], result)
-
+        starts, call = np.atleast_2d(starts), partial(self._call, function, problem, steps)
         threads = min(self.threads, len(starts)) if problem.size > 20_000 else 1
         groups = np.array_split(starts, max(threads, -(-len(starts) // LANES)))
         if len(groups) == 1:
@@ -130,3 +122,10 @@ class Climber:
         with ThreadPoolExecutor(self.threads) as pool:
             results = list((pool.map if self.threads > 1 else map)(call, groups))
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *results)
+
+    @in_float64
+    def _call(self, function: Any, problem: Problem, steps: int, starts: np.ndarray) -> Any:
+        lanes, budget = np.zeros((LANES, problem.count)), np.zeros(LANES, np.int32)
+        lanes[: len(starts), : starts.shape[1]], budget[: len(starts)] = starts, steps
+        result = function(problem, lanes, budget, together=self.device.platform != "cpu")
+        return jax.tree.map(lambda a: np.asarray(a)[: len(starts)], result)

@@ -1,0 +1,1 @@
+"""jaxeco and its peers on the same work, in the same run: `python -m benchmarks --help`."""

@@ -1,0 +1,96 @@
+"""Large data, growth of cost with size, the use of cores, and the wait for a first answer."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import jaxeco as je
+from benchmarks import surveys
+from benchmarks.harness import CORES, Result, in_new_process, peak_megabytes, run_r, same_fit, scaled, timed
+from benchmarks.refits import occupancy_data
+
+
+def large_fit() -> list[Result]:
+    of_sites, of_visits = [f"x{i}" for i in range(4)], [f"w{i}" for i in range(4)]
+    table = surveys.survey(scaled(100_000), 5, of_sites, of_visits)
+    model, building = timed(lambda: je.Occupancy(table, psi=" + ".join(of_sites), p=" + ".join(of_visits)))
+    _, first = timed(model.fit)
+    fit, seconds = timed(model.fit, 3)
+    data = occupancy_data(table, [table[x] for x in of_sites], [table[w] for w in of_visits])
+    theirs = run_r("tmb.R", ["TMB"], {"data": data, "coefficients": 10, "refits": 0})
+    work, figures = "one fit of 100,000 sites", {"s": seconds, "compile s": first - seconds, "table to arrays s": building}
+    if theirs is None:
+        return [Result(work, "TMB (missing)", None, 3, figures=figures)]
+    figures["TMB s"] = theirs["seconds"]
+    return [Result(work, "TMB", theirs["seconds"] / seconds, 3, agrees=same_fit(fit, theirs["fit"]), figures=figures)]
+
+
+def large_cjs() -> list[Result]:
+    table = surveys.releases(scaled(100_000), 30)
+    fit, seconds = timed(lambda: je.CJS(table, phi="mass", p="C(occasion)").fit())
+    figures = {"peak MB": peak_megabytes(), "s, with compiling": seconds, "status": fit.status}
+    return [Result("memory for 100,000 animals", "2 GB", peak_megabytes() / 2000, 1, True, figures=figures)]
+
+
+def bootstrap_cost(sites: int, n: int) -> tuple[float, float]:
+    """Seconds once compiled, and peak megabytes beyond the results."""
+    fit = je.Occupancy(surveys.survey(sites, 3, ["elev", "forest"], ["date", "ivel"]), **surveys.WILLOW_TIT).fit()
+    fit.bootstrap(1)
+    sizes, seconds = timed(lambda: [a.nbytes for a in fit.bootstrap(n)._first.solutions], 3)
+    return seconds, peak_megabytes() - sum(sizes) / 1e6
+
+
+def scaling() -> list[Result]:
+    n = scaled(10_000)
+    base, sites, sets = (in_new_process(bootstrap_cost, *size) for size in [(240, n), (2400, n), (240, 10 * n)])
+    results = [
+        Result("time for 10 times the sites", "240 sites", sites[0] / base[0], 11, True),
+        Result("time for 10 times the data sets", "10,000", sets[0] / base[0], 11, True),
+        Result("memory beyond the results, for those", "10,000", sets[1] / base[1], 1.1, True, figures={"MB": sets[1]}),
+    ]
+    if CORES > 1 and hasattr(os, "sched_setaffinity"):
+        one, two = (in_new_process(bootstrap_cost, 240, 3 * n, cores=cores)[0] for cores in (1, 2))
+        results.append(Result("two cores", "one core", one / two, 1.6))
+    return results
+
+
+def reading_cost(path: str) -> tuple[float, float]:
+    seconds = [timed(lambda: je.Occupancy(path, **surveys.WILLOW_TIT).fit())[1] for _ in range(3)]
+    return min(seconds[1:]), peak_megabytes()
+
+
+def reading() -> list[Result]:
+    costs = []
+    with tempfile.TemporaryDirectory() as folder:
+        for rows in (scaled(100_000), scaled(1_000_000)):
+            path = str(Path(folder, "survey.csv"))
+            surveys.survey(rows // 5, 5, ["elev", "forest"], ["date", "ivel"]).round(4).to_csv(path, index=False)
+            costs.append(in_new_process(reading_cost, path))
+    return [
+        Result(f"{what} to read and fit 1,000,000 rows", "100,000", large / small, 12, True, figures={unit: large})
+        for what, unit, small, large in zip(("time", "memory"), ("s", "MB"), *costs, strict=True)
+    ]
+
+
+def startup() -> list[Result]:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "survey.csv")
+        surveys.load("willow_tit").to_csv(path, index=False)
+        fit = ["-m", "jaxeco", "fit", "occupancy", str(path), *(f"--{k}={v}" for k, v in surveys.WILLOW_TIT.items())]
+
+        def seconds(arguments: list[str], cache: object) -> float:
+            environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, f"cache {cache}"))}
+            environment.pop("PYTHONDONTWRITEBYTECODE", None)
+            return timed(lambda: subprocess.run([sys.executable, *arguments], env=environment, capture_output=True, check=True))[1]
+
+        imports = ["-c", "import jax, optax, pandas, formulaic"]
+        runs = [[seconds(imports, i), seconds(fit, i), seconds(fit, i)] for i in range(max(scaled(7), 1))]
+    bare, cold, warm = np.median(runs, axis=0)
+    return [
+        Result("whole process, warm disk cache", "the imports", warm / bare, 1.5, True, figures={"s": warm, "imports s": bare}),
+        Result("whole process, no disk cache", "the imports", cold / bare, 3, True, figures={"s": cold}),
+    ]
