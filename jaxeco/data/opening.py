@@ -26,6 +26,8 @@ def open_source(
     sheet: str | int | None = None,
     groups: Sequence[str] | None = None,
     covariates: Sequence[str] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
 ) -> Source:
     """Open a DataFrame or a file of any known kind. A file's columns named in `text` are not made numbers."""
     if isinstance(data, Source):
@@ -39,13 +41,13 @@ def open_source(
     if suffix != ".inp" and (groups or covariates):
         raise DataError(f"{name}: groups and covariates name the columns of a MARK .inp file. Leave them out.")
     if is_workbook(content, name, sheet):
-        return typed_table(split_workbook(content, name, sheet), text=text)
-    decoded = decode(content, name)
+        return typed_table(split_workbook(content, name, sheet), text=text, decimal=decimal)
+    decoded = decode(content, name, encoding)
     del content
     if suffix == ".inp":
         return parse_inp(decoded, name, groups, covariates)
     if suffix == ".pao":
         return parse_pao(decoded, name)
     if is_pbdb(decoded):
-        return parse_pbdb(decoded, name, text)
-    return typed_table(split_text(decoded, name), text=text)
+        return parse_pbdb(decoded, name, text, decimal)
+    return typed_table(split_text(decoded, name), text=text, decimal=decimal)

@@ -41,7 +41,7 @@ def is_pbdb(text: str) -> bool:
     return bool(_HEADER.match(text) or (_PREAMBLE.match(text) and _RECORDS.search(text, 0, 100_000)))
 
 
-def parse_pbdb(content: str, name: str, text: Iterable[str] = ()) -> Source:
+def parse_pbdb(content: str, name: str, text: Iterable[str] = (), decimal: str | None = None) -> Source:
     """A download's records, with the file's row numbers."""
     records = _RECORDS.search(content, 0, 100_000)
     if records is None and _PREAMBLE.match(content):
@@ -53,7 +53,7 @@ def parse_pbdb(content: str, name: str, text: Iterable[str] = ()) -> Source:
     skipped = preamble.count("\n")
     separator = max(",\t;", key=body.partition("\n")[0].count)
     grid = split_text("\n" * skipped + body, name, separator)
-    source = typed_table(grid, text=text, header=skipped if records else None)
+    source = typed_table(grid, text=text, decimal=decimal, header=skipped if records else None)
     stated = re.search(r'^"?Records Returned"?[,;\t]"?(\d{1,12})', preamble, re.MULTILINE)
     if stated and int(stated[1]) != len(source):
         warn(

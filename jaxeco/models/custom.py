@@ -17,6 +17,7 @@ from jaxeco.data.opening import Data
 from jaxeco.data.source import Source
 from jaxeco.engine.blueprint import Arrays, Kernel
 from jaxeco.errors import DataError
+from jaxeco.models.absent import Absent
 from jaxeco.models.base import Model
 from jaxeco.models.declare import Parameter
 from jaxeco.numerics.links import LINKS
@@ -106,7 +107,9 @@ class CustomModel(Model):
     def _prepare(self, table: Table) -> Layout:
         if self._unit is not None:
             self._parameters = tuple(self._placed(p, table) for p in self._parameters)
-        used, self._simulated = self._columns_used(table)
+        absent = [f.learnt for f in self._functions.values() if isinstance(f, Absent)]
+        used, self._simulated = (absent[0]["reads"], absent[0]["writes"]) if absent else self._columns_used(table)
+        self._learnt = {"reads": used, "writes": self._simulated}
         gaps = [is_missing(table.source.frame[table.column(name)]) for name in self._simulated]
         surveyed = ~np.all(gaps, axis=0) if gaps else np.ones(len(table), dtype=bool)
         table = table.complete(surveyed, [*used, *filter(None, [self._unit])])

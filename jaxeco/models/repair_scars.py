@@ -24,6 +24,7 @@ from jaxeco.data.layout import Layout, by_row
 from jaxeco.engine.blueprint import Arrays, Kernel
 from jaxeco.engine.misfit import summed
 from jaxeco.errors import DataError, TooLittleDataError
+from jaxeco.models.absent import Absent
 from jaxeco.models.base import Model
 from jaxeco.models.declare import Option, Parameter
 from jaxeco.models.derived import Derived, Reported
@@ -131,7 +132,7 @@ class RepairScars(Model):
         if not (data["age"] > (0 if deaths == "unknown" else least)).any():
             raise TooLittleDataError(f"{table.source.name}: every shell has the least possible age, so no rate shows.")
         shared = {"min_age": np.array(least)}
-        if callable(deaths):
+        if callable(deaths) and not isinstance(deaths, Absent):
             shared["lifetimes"] = lifetimes.tabulate(deaths, least, data["age"].mean() - least)
             if np.isnan(shared["lifetimes"]).any():
                 raise DataError("other_deaths must give a death rate of 0 or more at every age, and not always 0.")
@@ -145,8 +146,10 @@ class RepairScars(Model):
         return ["scars"] if self._settings["other_deaths"] == "unknown" else ["scars", "age"]
 
     def _kernel(self) -> Kernel:
-        options = (("other_deaths", self._settings["other_deaths"]),)
-        return Kernel(log_likelihood, simulate, summarise, True, summed(misfit), options=options)
+        deaths = self._settings["other_deaths"]
+        if isinstance(deaths, Absent):
+            return Kernel(deaths, deaths)
+        return Kernel(log_likelihood, simulate, summarise, True, summed(misfit), options=(("other_deaths", deaths),))
 
     def _guesses(self) -> list[dict[str, Any]]:
         scars, age = (self._layout.data[name] for name in ("scars", "age"))

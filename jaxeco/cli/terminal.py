@@ -1,0 +1,44 @@
+"""Writing to the terminal, where users' text must stay text."""
+
+import re
+import sys
+from contextlib import suppress
+from typing import TextIO
+
+# The library's advice names Python's keywords. Here it should name flags.
+_AS_FLAGS = {
+    r"""columns=\{['"](\w+)['"]: ([^}]*)\}""": r"--column \1=\2",
+    r"""fixed=\{['"](\w+)['"]: ([^}]*)\}""": r"--fixed \1=\2",
+    r"read_table\(path, (decimal|encoding)=\.\.\.\)": r"--\1",
+    r'\b(missing|method)="(\w+)"': r"--\1 \2",
+    r"\b(groups|covariates|sheet)=(\[\.\.\.\]|\.\.\.|(?=[ ,.]))": r"--\1",
+    r"\b(sites|visits|shells|rows|seasons|occasions|subsamples)=(?=[ ,.])": r"--design \1=N",
+    r"jaxeco\.set_limits\(\w+=\.\.\.\), or (--limit \S+) on the command line": r"\1",
+    r"The result lists them in `dropped`": "--json lists them in `dropped`",
+    r"\bfit_by\b": "--by",
+}
+
+
+def in_flags(advice: str) -> str:
+    for pattern, flag in _AS_FLAGS.items():
+        advice = re.sub(pattern, flag, advice)
+    return advice
+
+
+def write(text: str, stream: TextIO | None = None) -> None:
+    """Print with control characters, and any that the stream's encoding lacks, spelt out."""
+    stream = stream or sys.stdout
+    lines = (
+        line if line.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in line)
+        for line in text.split("\n")
+    )
+    encoding = stream.encoding or "utf-8"
+    print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def tell(kind: str, message: str, status: int = 0) -> int:
+    """Write to standard error, if anything still reads it, and pass `status` on."""
+    with suppress(OSError):
+        if sys.stderr is not None:
+            write(f"jaxeco: {kind}: {in_flags(message)}", sys.stderr)
+    return status

@@ -1,0 +1,173 @@
+"""Saved files back into results. Nothing in a file is trusted, and nothing in it is run."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxeco
+from jaxeco.data.arguments import random_seed
+from jaxeco.data.decoding import read_bytes
+from jaxeco.data.source import Source, first_few
+from jaxeco.engine.verdict import STATUSES, Solution
+from jaxeco.errors import DataError
+from jaxeco.models.absent import Absent
+from jaxeco.models.base import Model
+from jaxeco.models.replicas import rebuild
+from jaxeco.results.archive import ArchiveReader, DamageError, require
+from jaxeco.results.encoding import Decoder
+from jaxeco.results.fit import Fit
+from jaxeco.results.many import Groups, Unfittable
+from jaxeco.results.refits import Refits
+from jaxeco.results.replicated import Bootstrap, Study
+from jaxeco.results.wald import own_inputs
+
+
+def load(path: str | os.PathLike[str], functions: Mapping[str, Callable[..., Any]] | None = None) -> Any:
+    """Open a Fit, a Batch or a Posterior that `save` wrote.
+
+    A file holds no code. A result that used your own functions shows its numbers without them. For whatever
+    calls them, give them again under their arguments' names, as in `functions={"log_likelihood": f}`.
+
+    >>> import jaxeco as je, pathlib, tempfile
+    >>> fit = je.Occupancy(je.example("survey"), psi="elevation").fit()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(pathlib.Path(folder, "survey.jaxeco"))
+    ...     je.load(pathlib.Path(folder, "survey.jaxeco")).params.equals(fit.params)
+    True
+    """
+    functions = {} if functions is None else functions
+    if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
+        raise DataError('functions maps names to your functions, as in functions={"log_likelihood": f}.')
+    content, name = read_bytes(path)
+    supplied = _Functions(functions)
+    try:
+        archive = ArchiveReader(content, name)
+        result = Decoder(archive, {**_BUILDERS, "function": supplied.take, "fit": supplied.fit}).decode(archive.result)
+        require(hasattr(result, "save"), "it holds no result")
+    except DataError as error:
+        raise DataError(str(error) if str(error).startswith(name) else f"{name} cannot be opened. {error}") from None
+    except Exception as error:  # zipfile, zlib, json, NumPy and pandas each have their own errors for bad bytes
+        reason = f": {error}" if isinstance(error, DamageError) else ""
+        raise DataError(f"{name}: the file is damaged or cut short{reason}. Copy or save it again.") from error
+    if unknown := [key for key in functions if key not in supplied.wanted]:
+        wanted = first_few([*map(repr, supplied.wanted)], 12) or "none"
+        raise DataError(f"{name} used no function called {unknown[0]!r}. It takes {wanted}.")
+    return result
+
+
+class _Functions:
+    """The user's functions, and the names that the file has asked for."""
+
+    def __init__(self, given: Mapping[str, Callable[..., Any]]) -> None:
+        self._given = given
+        self.wanted: list[str] = []
+
+    def take(self, name: str, learnt: Any) -> Callable[..., Any]:
+        require(isinstance(name, str), "a function has no name")
+        self.wanted += [name] * (name not in self.wanted)
+        return self._given.get(name, Absent(name, learnt))
+
+    def fit(self, model: Any, solution: dict[str, np.ndarray]) -> Fit:
+        """Other functions than the fit's own would give wrong profiles and bootstraps, so they are tried."""
+        require(isinstance(model, Model | Unfittable), "a fit has no model")
+        fit = Fit(model, _solution(solution, len(model._index), ()))
+        used = [f for name, f in getattr(model, "_arguments", {}).items() if callable(f) and name != "simulate"]
+        if used and np.isfinite(fit.loglik) and not any(isinstance(f, Absent) for f in used):
+            with jax.enable_x64(True):
+                loglik = float(model.log_likelihood(fit.params))
+            if not np.isclose(loglik, fit.loglik, rtol=1e-5, atol=1e-5):
+                raise DataError(
+                    f"With these functions the log-likelihood is {loglik:.4f}, but the fit's was {fit.loglik:.4f}. "
+                    "Give the functions that it was fitted with."
+                )
+        return fit
+
+
+def _model(name: str, source: Source, arguments: dict, changes: dict, has_responses: bool, terms: list) -> Model:
+    if not jaxeco._EXPORTS.get(name, "").startswith("models."):
+        raise DataError(f"Its model, {name!r}, is not in this release. Upgrade jaxeco.")
+    cls = getattr(jaxeco, name)
+    # A path in place of a table would make the model read another file.
+    tables = [arguments.get(option) for option, declared in cls._options.items() if declared.kind == "table"]
+    require(isinstance(source, Source) and all(isinstance(t, Source | None) for t in tables), "a table is missing")
+    model = rebuild(cls, source, arguments, changes)
+    model._has_responses = bool(has_responses)
+    blueprint = model._blueprint
+    for key, array in changes.items():
+        own = len(model._layout.units) if key == "_weight" else len(model._layout.shared[key])
+        require(array.dtype.kind in "iuf" and len(array) == own and blueprint.weights.ndim == 1, "weights are wrong")
+    if (found := [list(term) for term in model._index]) != terms:
+        raise DataError(
+            f"Its numbers are for the terms {_listed(terms)}, but its model now has {_listed(found)}. "
+            "The file was altered: save it again, or fit the model again."
+        )
+    return model
+
+
+def _listed(terms: list) -> str:
+    return first_few([f"{parameter}:{term}" for parameter, term in terms], 12) or "none"
+
+
+def _solution(fields: dict[str, np.ndarray], count: int, rows: tuple[int, ...]) -> Solution:
+    solution = Solution(**fields)
+    for name, array in fields.items():
+        shape = {"params": (count,), "axes": (count, count)}.get(name, ())
+        kinds = "iu" if name in ("ridge", "flat", "status") else "f"
+        require(array.shape == (*rows, *shape) and array.dtype.kind in kinds, f"{name} does not fit its model")
+    in_order = (solution.ridge >= 0) & (solution.ridge <= solution.flat) & (solution.flat <= count)
+    require((in_order & (solution.status >= 0) & (solution.status < len(STATUSES))).all(), "a verdict is unknown")
+    return solution.take(())
+
+
+def _refits(model: Model, truth: np.ndarray, kind: str, seed: int, solutions: dict, inputs: np.ndarray) -> Refits:
+    count, rows = len(model._index), len(solutions["status"])
+    require(isinstance(model, Model) and rows and kind in ("study", "parametric", "nonparametric"), "a batch is empty")
+    require(truth.shape == (count,) and truth.dtype.kind == "f", "the truth does not fit its model")
+    require(inputs.shape == own_inputs(model._blueprint, rows).shape and inputs.dtype.kind == "f", "inputs are wrong")
+    return Refits(model, truth, kind, random_seed(seed), _solution(solutions, count, (rows,)), inputs)
+
+
+def _bootstrap(parent: Fit, refits: Refits) -> Bootstrap:
+    require(isinstance(parent, Fit) and isinstance(refits, Refits), "a bootstrap lacks its fit")
+    require(parent._model._index.equals(refits.model._index), "a bootstrap is not of its own fit")
+    return Bootstrap(parent, refits)
+
+
+def _study(designs: dict) -> Study:
+    require(len({(d.statuses, len(d.status)) for d in designs.values()}) == 1, "the designs of a study differ")
+    return Study(designs)
+
+
+def _groups(fits: dict, names: list[str]) -> Groups:
+    require(fits and all(isinstance(fit, Fit) for fit in fits.values()), "a batch lacks its fits")
+    require(isinstance(names, list) and all(isinstance(name, str) for name in names), "a batch lacks its names")
+    return Groups(fits, names)
+
+
+def _posterior(model: Model, state: dict) -> Any:
+    from jaxeco.results.posterior import Posterior
+
+    require(isinstance(model, Model), "a posterior has no model")
+    return Posterior._restore(model, state)
+
+
+def _sampled_refits(model: Model, state: dict) -> Any:
+    from jaxeco.results.sampled_study import SampledRefits
+
+    require(isinstance(model, Model), "a study has no model")
+    return SampledRefits._restore(model, state)
+
+
+_BUILDERS: dict[str, Callable[..., Any]] = {
+    "model": _model,
+    "unfittable": lambda title, reason: Unfittable(str(title), str(reason)),
+    "refits": _refits,
+    "bootstrap": _bootstrap,
+    "study": _study,
+    "groups": _groups,
+    "posterior": _posterior,
+    "sampled_refits": _sampled_refits,
+}
