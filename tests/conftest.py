@@ -24,3 +24,19 @@ def reference(shared):
     """Every reference fit, by its key."""
     files = sorted((shared / "reference").glob("*.json"))
     return {key: fit for file in files for key, fit in json.loads(file.read_text()).items()}
+
+
+@pytest.fixture
+def compiles():
+    """The names of the functions that JAX compiles during a test."""
+    import jax
+
+    names = []
+
+    def record(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(record)

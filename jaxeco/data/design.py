@@ -45,6 +45,11 @@ class FormulaDesign:
         return all(e in self._levels for e in self.formula.expressions)
 
     @property
+    def factors(self) -> list[str]:
+        """The variables that have levels, and so take only the values that were met."""
+        return [variable for e in self._levels for variable in e.variables]
+
+    @property
     def trends(self) -> list[str]:
         """The variables that enter bare, as straight lines."""
         return [fold(e.label) for e in self.formula.expressions if self._learnt[e].get("kind") == "numbers"]
@@ -152,7 +157,7 @@ class KeyedDesign:
     def __init__(self, parameter: str, cells: Cells) -> None:
         check_limit("design_columns", len(cells), f"{parameter} has {len(cells):,} values")
         self.cells, self._keys = cells, cells.tables[0][0].frame
-        self.variables = list(self._keys)
+        self.variables = self.factors = list(self._keys)
         self.names = [", ".join(map(str, key)) for key in self._keys.itertuples(index=False)]
         self.columns = Columns.plain(cells.places, np.eye(len(cells)))
 

@@ -27,12 +27,13 @@ from jaxeco.engine.blueprint import Blueprint, Kernel, Linear
 from jaxeco.engine.packing import Problem, pack
 from jaxeco.engine.search import maximise
 from jaxeco.errors import DataError, FitWarning, warn
-from jaxeco.models import groups, replicas
+from jaxeco.models import groups, replicas, views
 from jaxeco.models import truth as truths
 from jaxeco.models.declare import Option, Parameter
 from jaxeco.models.derived import Cases, Reported, linear_quantity
 from jaxeco.numerics.links import LINKS
 from jaxeco.results.fit import Fit
+from jaxeco.results.protocol import View
 from jaxeco.results.quantity import Quantity
 
 if TYPE_CHECKING:
@@ -119,6 +120,13 @@ class Model:
 
     def _explain(self, fit: Fit) -> list[str]:
         return []
+
+    def _plotted(self) -> list[str]:
+        return list(self._designs or self._blueprint.parameters)
+
+    def _observed(self, name: str) -> np.ndarray | None:
+        """The data to draw under a quantity's curve: a number or NaN for each of its cells."""
+        return None
 
     @classmethod
     def _design_table(cls, table: pd.DataFrame | None, roles: Mapping[str, str], **sizes: Any) -> pd.DataFrame:
@@ -307,6 +315,9 @@ class Model:
         names = [name for name in self._blueprint.parameters if self._is_categorical(name)]
         names += [d.name for d in self._derived() if derived and d.is_listed(self)]
         return [self._quantity(name) for name in dict.fromkeys(names)]
+
+    def _view(self, name: str) -> View:
+        return views.view(self, name)
 
     def _fingerprint(self) -> dict[str, Any]:
         return fingerprint(self._layout, self._responses)

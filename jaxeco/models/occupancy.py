@@ -136,6 +136,13 @@ class Occupancy(VisitModel):
     def _derived(self) -> Sequence[Reported]:
         return DERIVED
 
+    def _observed(self, name: str) -> np.ndarray | None:
+        """Naive occupancy, and detection at the sites known to be occupied."""
+        rows, site = self._layout.rows, np.asarray(self._layout.cells["row"].places.unit)
+        shares = rows["detected"] if "detected" in rows else rows["detections"] / rows["subsamples"]
+        seen = np.bincount(site, shares) > 0
+        return {"psi": seen * 1.0, "p": np.where(seen[site], shares, np.nan)}.get(name)
+
     @classmethod
     def _design_table(cls, table: pd.DataFrame | None, roles: Mapping[str, str], **sizes: Any) -> pd.DataFrame:
         name, count = roles.get("subsamples", "subsamples"), sizes.pop("subsamples", None)

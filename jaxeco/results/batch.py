@@ -59,11 +59,23 @@ class Batch(Displayed):
         """
         raise NotImplementedError
 
-    def plot(self, *arguments: Any, **keywords: Any) -> Any:
-        """A Matplotlib figure."""
+    def plot(
+        self,
+        name: str | None = None,
+        against: str | None = None,
+        *,
+        kind: str | None = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
+        """A Matplotlib figure, as for a `Fit`.
+
+        `kind` is "effects" or "distribution" for a bootstrap; "estimates" or "effects" for groups; and
+        "distribution", "coverage", "power", "bias" or "rmse" for a study.
+        """
         from jaxeco.results.plots import plot_batch
 
-        return plot_batch(self, *arguments, **keywords)
+        return plot_batch(self, name, against, kind, level, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `jaxeco.load` opens."""

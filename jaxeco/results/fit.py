@@ -158,11 +158,22 @@ class Fit(Displayed):
         with np.errstate(all="ignore"):
             return GoodnessOfFit(observed, (worse + 1) / (len(simulated) + 1), float(observed / simulated.mean()))
 
-    def plot(self, *arguments: Any, **keywords: Any) -> Any:
-        """A Matplotlib figure."""
+    def plot(
+        self,
+        name: str | None = None,
+        against: str | None = None,
+        *,
+        kind: str | None = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Any:
+        """A Matplotlib figure: of the quantity `name` against a covariate or key, or of the model's main ones.
+
+        `kind` is "effects", "profile" or "contour". `ax` takes a plot of one panel.
+        """
         from jaxeco.results.plots import plot_fit
 
-        return plot_fit(self, *arguments, **keywords)
+        return plot_fit(self, name, against, kind, level, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `jaxeco.load` opens."""

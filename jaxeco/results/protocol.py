@@ -1,12 +1,28 @@
 """What a result needs from its model."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from jaxeco.engine.blueprint import Blueprint
 from jaxeco.results.quantity import Quantity
+
+
+class View(NamedTuple):
+    """A quantity as a plot sees it.
+
+    `cases` has its covariates or keys, of which those in `continuous` may take any value. `observed` has a
+    datum or NaN for each case. `is_sampled` is whether the cases are the data's own. `ages` dates the keys.
+    """
+
+    name: str
+    label: str
+    cases: pd.DataFrame
+    continuous: list[str]
+    observed: np.ndarray | None = None
+    is_sampled: bool = True
+    ages: pd.Series | None = None
 
 
 class Modelled(Protocol):
@@ -27,6 +43,11 @@ class Modelled(Protocol):
 
     def _listed(self, derived: bool = True) -> list[Quantity]:
         """The quantities that depend on factors and keys alone."""
+
+    def _plotted(self) -> list[str]:
+        """The quantities that `plot()` draws unless told otherwise."""
+
+    def _view(self, name: str) -> View: ...
 
     def _explain(self, fit: Any) -> list[str]:
         """What a doubtful fit means in this model's own terms."""
