@@ -16,6 +16,7 @@ from jaxeco.data.wide import lengthen
 from jaxeco.errors import DataError
 from jaxeco.models.base import Model
 from jaxeco.models.replicas import repeated_rows
+from jaxeco.results.fit import Fit
 
 
 class VisitModel(Model):
@@ -42,6 +43,11 @@ class VisitModel(Model):
         if not (self._from_histories and table.has("freq")):
             return layout
         return replace(layout, weights=layout.cells["unit"].read(table.column("freq"), "numbers"), frequency="freq")
+
+    def _explain(self, fit: Fit) -> list[str]:
+        if any(self._layout.rows[name].any() for name in self._responses):
+            return []
+        return ["Nothing was ever detected, so these data cannot tell an absent species from an undetectable one."]
 
     def _simulated_table(self, responses: dict[str, np.ndarray]) -> pd.DataFrame:
         long = super()._simulated_table(responses)

@@ -44,7 +44,7 @@ def _first_key(cases: pd.DataFrame) -> str | None:
 
 
 def _grid(view: View, x: str) -> pd.DataFrame:
-    """A line for each level of one factor, with the other factors as they most often are and numbers at their medians."""
+    """A line for each level of one factor. Other factors are as they most often are, and numbers at their medians."""
     cases, factors = view.cases, [key for key in view.cases if key not in view.continuous]
     shown = [key for key in factors if key != x and cases[key].nunique() <= len(COLOURS)][:1] + [x] * (x in factors)
     grid = cases[factors].value_counts().index.to_frame(index=False) if factors else pd.DataFrame(index=[0])
