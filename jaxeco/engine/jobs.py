@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxeco.engine.blueprint import Blueprint
 from jaxeco.engine.climb import Climber
+from jaxeco.engine.closed import closed_form
 from jaxeco.engine.compiling import in_float64
 from jaxeco.engine.datasets import Dataset, attach, draw, replicate_key, seed_words
 from jaxeco.engine.devices import everywhere, mapped
@@ -51,6 +52,10 @@ def _simulate(index: Any, problem: Problem, z: Any, seed: Any, *, kind: str, dty
 
 def _refit(dataset: Dataset, problem: Problem, warm: Warm) -> Refit:
     return warm_refit(attach(problem, dataset), warm)
+
+
+def _solve(dataset: Dataset, problem: Problem) -> Solution:
+    return closed_form(attach(problem, dataset))
 
 
 def _misfit(fitted: tuple[Dataset, Any], problem: Problem) -> Any:
@@ -123,8 +128,9 @@ class Replicates:
         with jax.enable_x64(self.dtype == "float64"):
             return jax.tree.map(np.asarray, mapped(function, devices, self.block_length(devices))(*arguments))
 
-    def _span(self, ready: _Ready, first: int, length: int, devices: tuple) -> dict[str, np.ndarray]:
-        datasets = self._draw(ready, first, devices)
+    def _solved(self, ready: _Ready, datasets: Dataset, length: int, devices: tuple) -> dict[str, np.ndarray]:
+        if self.blueprint.kernel.solve is not None:
+            return _cast(self._call(_solve, devices, datasets, ready.problem), "float64")._asdict()
         fits, to_user = self._call(_refit, devices, datasets, ready.problem, ready.warm), self.blueprint.to_user
         zeros = np.zeros(len(fits.z), np.int16)
         with np.errstate(invalid="ignore"):
@@ -135,6 +141,11 @@ class Replicates:
         for i in np.flatnonzero(~fits.is_regular[:length]):
             for name, value in self._straggler(datasets, i)._asdict().items():
                 result[name][i] = value
+        return result
+
+    def _span(self, ready: _Ready, first: int, length: int, devices: tuple) -> dict[str, np.ndarray]:
+        datasets = self._draw(ready, first, devices)
+        result = self._solved(ready, datasets, length, devices)
         result |= {name: np.asarray(array, dtype=float) for name, array in datasets.shared.items()}
         if self.with_misfit:
             z = result["params"] @ self.blueprint.from_user.T
@@ -159,6 +170,8 @@ class Replicates:
         warm = Warm(self._z, np.eye(count), self.blueprint.reach, np.int32(0))
         source = everywhere((self._problem, self._z, seed_words(self.seed)), devices)
         ready = _Ready(source, *everywhere(_cast((self._problem, warm), self.dtype), devices))
+        if self.blueprint.kernel.solve is not None:
+            return ready
         pilots = int(np.clip(_SPAN_SIZE // self._problem.size, 1, 16))
         spans = (self._draw(ready, first, devices) for first in range(0, pilots, self.span(devices)))
         found = np.concatenate([self._call(_refit, devices, s, ready.problem, ready.warm).information for s in spans])

@@ -46,7 +46,7 @@ class Profiler:
         tangent, taken again and again, closes in on it.
         """
         value, row = linearise(self.solution.params)
-        best = value
+        best = value if np.isfinite(row).all() else np.nan
         for _ in range(30):
             if not (np.isfinite(row).all() and row.any()):
                 break

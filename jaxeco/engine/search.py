@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxeco.engine.blueprint import Blueprint
 from jaxeco.engine.climb import LBFGS, Climber, End
+from jaxeco.engine.closed import closed_form
+from jaxeco.engine.compiling import in_float64
 from jaxeco.engine.likelihood import chunk_length
 from jaxeco.engine.packing import pack
 from jaxeco.engine.verdict import CONVERGED, FAILED, TIE, Solution, is_top, judge
@@ -31,6 +33,8 @@ def maximise(
     blueprint: Blueprint, optimizer: Any = "newton", start: Any = None, device: Any = None, threads: bool = True
 ) -> Solution:
     """The best of a spread of starts, with its verdict. `start`, on the user's scale, is one more."""
+    if blueprint.kernel.solve is not None and optimizer == "newton":
+        return Solution(*map(np.asarray, in_float64(closed_form)(pack(blueprint)))).take(())
     climber = Climber(blueprint, pack(blueprint, "fit"), device, threads)
     if not blueprint.count:
         (loglik,) = climber.heights(np.empty((1, 0)))

@@ -30,6 +30,8 @@ class Quantity:
     name: str
     keys: pd.DataFrame
     link: Link
+    # Whether `values` is itself infinite at an endless limit and NaN where arbitrary, whatever the fit's status.
+    knows_limits = False
 
     def values(self, params: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         raise NotImplementedError

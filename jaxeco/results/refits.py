@@ -81,7 +81,7 @@ class Refits:
 
     def usable(self, quantity: Quantity) -> np.ndarray:
         values, doubtful, blueprint = self.values(quantity), self.status != CONVERGED, self.model._blueprint
-        if doubtful.any():
+        if doubtful.any() and not quantity.knows_limits:
             found = self.intervals(quantity, 0.95, doubtful)
             centre = quantity.values((blueprint.to_user @ blueprint.centre)[None], own_inputs(blueprint))
             limit = np.where(found.estimate > centre, quantity.link.upper, quantity.link.lower)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.data.arguments import random_seed, whole
+from jaxeco.data.limits import check_limit
 from jaxeco.engine.jobs import Replicates
 from jaxeco.engine.packing import unit_widths
 from jaxeco.engine.runner import Options, Runner
@@ -131,6 +132,8 @@ def _job(model: Modelled, params: np.ndarray, kind: str, n: int, seed: int, runn
     blueprint = model._blueprint
     if not blueprint.count:
         raise DataError("Every parameter is fixed, so there is nothing to refit.")
+    size = whole("n", n) * blueprint.count**2
+    check_limit("array_cells", size, f"{n:,} refits of {blueprint.count:,} coefficients hold {size:,} covariances")
     if kind == "study":
         # A design has no responses to guess from, so restarts scatter around the truth, where that is finite.
         guess, z = blueprint.starts[:1].copy(), blueprint.from_user @ params
