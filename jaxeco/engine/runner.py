@@ -73,7 +73,7 @@ class Runner:
         if self.checkpoint is not None:
             store = Checkpoint(self.checkpoint, [job.identity(self.devices) for job in jobs])
 
-        with _progress(label, sum(job.count for job in jobs), self.progress) as advance:
+        with progress_bar(label, sum(job.count for job in jobs), self.progress) as advance:
 
             def keep(span: Span, rows: Rows) -> None:
                 number, start, stop = span
@@ -136,7 +136,7 @@ def _compute(job: Job, start: int, stop: int, devices: tuple | None) -> Rows:
 
 
 @contextmanager
-def _progress(label: str, total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
+def progress_bar(label: str, total: int, wanted: bool | None) -> Iterator[Callable[[int], None]]:
     if not (sys.stderr.isatty() if wanted is None else wanted):
         yield lambda count: None
         return

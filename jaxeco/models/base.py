@@ -33,7 +33,7 @@ from jaxeco.models.declare import Option, Parameter
 from jaxeco.models.derived import Cases, Reported, linear_quantity
 from jaxeco.numerics.links import LINKS
 from jaxeco.results.fit import Fit
-from jaxeco.results.protocol import View
+from jaxeco.results.protocol import View, require_maximum
 from jaxeco.results.quantity import Quantity
 
 if TYPE_CHECKING:
@@ -58,6 +58,8 @@ class Model:
     _sizes: ClassVar[tuple[str, ...]] = ("rows",)
     _blank: ClassVar[Mapping[str, Any]] = {}
     _has_responses = True
+    # The parameters that are random effects. A model with any has no maximum worth finding, and only samples.
+    _effects: tuple[str, ...] = ()
     # For one data set of a bootstrap: its resampled `_weight` and redrawn `inputs`, which no table holds.
     _changes: Mapping[str, np.ndarray] = {}
 
@@ -121,6 +123,13 @@ class Model:
     def _explain(self, fit: Fit) -> list[str]:
         return []
 
+    def _default_priors(self) -> dict[str, Any]:
+        """Priors by name, as a user would give them, where those of priors.py do not suit."""
+        return {}
+
+    def _preset(self, name: str) -> dict[str, Any]:
+        raise DataError(f"This model has no priors called {name!r}. Give a mapping to NumPyro distributions.")
+
     def _plotted(self) -> list[str]:
         return list(self._designs or self._blueprint.parameters)
 
@@ -159,6 +168,7 @@ class Model:
         `optimizer` is "newton", "lbfgs" or any optax optimiser. `start` adds a start of your own: a
         coefficient vector, or values for some parameters in the form of `truth`.
         """
+        require_maximum(self)
         self._require_responses()
         if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             one_of("optimizer, unless it is an optax optimiser,", optimizer, ["newton", "lbfgs"])
@@ -170,7 +180,12 @@ class Model:
     def sample(
         self, draws: int = 1000, warmup: int = 1000, chains: int = 4, priors: Any = None, seed: int = 0, **options: Any
     ) -> "Posterior":
-        """Draw from the posterior by NUTS. `priors` maps names to NumPyro distributions."""
+        """Draw from the posterior by NUTS, with the chains in parallel.
+
+        `priors` maps a parameter, or a coefficient such as "psi:elev", to a NumPyro distribution. One on the whole
+        line is for the link scale, and one within the parameter's range is for its natural value.
+        Options are `target_accept`, `devices` and `progress`.
+        """
         from jaxeco.models.sampling import sample
 
         return sample(self, draws, warmup, chains, priors, seed, **options)
@@ -328,6 +343,20 @@ class Model:
 
     def _truth(self, truth: Any) -> np.ndarray:
         return truths.coefficients(truth, self._designs, self._blueprint)
+
+    def _completed(self, truth: Any, seed: int) -> Any:
+        """The truth with whatever a model draws for itself, such as random effects."""
+        return truth
+
+    def _target(self, priors: Any) -> Any:
+        from jaxeco.models.sampling import target
+
+        return target(self, priors)
+
+    def _prior_table(self, priors: Any) -> pd.DataFrame:
+        from jaxeco.models.sampling import prior_table
+
+        return prior_table(self, priors)
 
     def _start(self, start: Any) -> np.ndarray:
         blueprint = self._blueprint

@@ -16,9 +16,9 @@ from jaxeco.numerics.counts import binomial_kernel, log_factorial, times_log
 _TERMS = 16
 
 
-def _splitmix(key: Array, positions: Array) -> Array:
-    """The 64-bit outputs at these positions of the stream that a key seeds."""
-    words = jax.random.key_data(key).astype(np.uint64)
+def splitmix(words: Array, positions: Array) -> Array:
+    """The 64-bit outputs at these positions of the stream that a key's two words seed."""
+    words = words.astype(np.uint64)
     x = (words[0] << 32 | words[1]) + (positions.astype(np.uint64) + 1) * np.uint64(0x9E3779B97F4A7C15)
     x = (x ^ x >> 30) * np.uint64(0xBF58476D1CE4E5B9)
     x = (x ^ x >> 27) * np.uint64(0x94D049BB133111EB)
@@ -27,13 +27,13 @@ def _splitmix(key: Array, positions: Array) -> Array:
 
 def unit_key(key: Array, unit: Array) -> Array:
     """A JAX key of its own for each unit: a quick `jax.random.fold_in`."""
-    bits = _splitmix(key, unit)
+    bits = splitmix(jax.random.key_data(key), unit)
     return jax.random.wrap_key_data((bits >> np.array([32, 0], np.uint64)).astype(np.uint32), impl="threefry2x32")
 
 
 def uniforms(key: Array, count: int) -> Array:
     """`count` uniforms strictly between 0 and 1. The first ones do not depend on `count`."""
-    from_one_to_two = _splitmix(key, jnp.arange(count)) >> 12 | np.uint64(0x3FF << 52)
+    from_one_to_two = splitmix(jax.random.key_data(key), jnp.arange(count)) >> 12 | np.uint64(0x3FF << 52)
     return lax.bitcast_convert_type(from_one_to_two, np.float64) - (1 - 2.0**-53)
 
 

@@ -16,6 +16,7 @@ from jaxeco.errors import DataError, FitWarning, warn
 from jaxeco.results.batch import Batch
 from jaxeco.results.display import noted
 from jaxeco.results.fit import Fit
+from jaxeco.results.protocol import require_maximum
 from jaxeco.results.quantity import COLUMNS, Coefficients
 from jaxeco.results.replicated import run_study
 
@@ -48,6 +49,8 @@ def study_many(
         from jaxeco.results.sampled_study import run_sampled_study
 
         return run_sampled_study(designs, truth, n, seed, **options)
+    for design in designs.values():
+        require_maximum(design)
     return run_study(designs, truth, n, seed, options)
 
 
@@ -90,6 +93,7 @@ def fit_groups(models: Mapping[Hashable, Any], names: Sequence[str], options: Op
     runner = Runner(**options)
     real = {key: model for key, model in models.items() if not isinstance(model, Unfittable)}
     for model in real.values():
+        require_maximum(model)
         model._require_responses()
     rows = runner.run([RealFit(model._blueprint, number=i) for i, model in enumerate(real.values())])
     solutions = {key: Solution(**row).take(0) for key, row in zip(real, rows, strict=True)}
@@ -130,14 +134,20 @@ class Groups(Batch):
         return table.set_axis(pd.MultiIndex.from_arrays([*levels, table.index], names=[*self._names, table.index.name]))
 
     def predict(self, name: str, newdata: Any = None, level: float = 0.95) -> pd.DataFrame:
+        return self._predict(name, newdata, level, "wald")
+
+    def _predict(self, name: str, newdata: Any, level: float, method: str) -> pd.DataFrame:
         fitted = {k: f for k, f in self._fits.items() if not isinstance(f._model, Unfittable)}
-        tables = {key: fit.predict(name, newdata, level) for key, fit in fitted.items()}
+        tables = {key: fit.predict(name, newdata, level, method) for key, fit in fitted.items()}
         rows = [0] if newdata is None or not tables else next(iter(tables.values())).index
         return self._blocks([tables.get(key, pd.DataFrame(np.nan, rows, COLUMNS)) for key in self._fits])
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
+        return self._summary(level, "wald")
+
+    def _summary(self, level: float, method: str) -> pd.DataFrame:
         def table_of(fit: Fit) -> pd.DataFrame:
-            table = fit._tabulate([Coefficients.of(fit._model._index), *fit._model._listed()], level, "wald")
+            table = fit._tabulate([Coefficients.of(fit._model._index), *fit._model._listed()], level, method)
             table = table if len(table) else pd.DataFrame(np.nan, [""], COLUMNS)
             return table.assign(status=fit.status).rename_axis("quantity")
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.engine.blueprint import Blueprint
+from jaxeco.errors import DataError
 from jaxeco.results.quantity import Quantity
 
 
@@ -68,3 +69,11 @@ class Modelled(Protocol):
 
     def _replicate(self, params: np.ndarray, kind: str, seed: int, index: int) -> "Modelled":
         """The same model on one of the data sets of a batch."""
+
+
+def require_maximum(model: Any) -> None:
+    if model._effects:
+        raise DataError(
+            f"{model._describe()[0]} has random effects, so maximum likelihood does not apply. "
+            'Use sample(), or for a study refit="nuts".'
+        )

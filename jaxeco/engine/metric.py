@@ -1,0 +1,68 @@
+"""The linear map under which a posterior is nearest to a standard normal: a scale, and a few directions."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_RANK = 16
+_MOST_DENSE = 700
+
+
+class Metric(NamedTuple):
+    """The map `scale * (1 + axes.T @ diag(stretch) @ axes)`. Its cost grows only in step with the dimension."""
+
+    scale: Any
+    axes: Any
+    stretch: Any
+
+    def forward(self, v: Any) -> Any:
+        return self.scale * self._stretched(v)
+
+    def backward(self, gradient: Any) -> Any:
+        return self._stretched(self.scale * gradient)
+
+    def _stretched(self, v: Any) -> Any:
+        return v + ((self.stretch * (self.axes * v).sum(axis=1))[:, None] * self.axes).sum(axis=0)
+
+    @classmethod
+    def diagonal(cls, scale: np.ndarray) -> "Metric":
+        rank = _rank(len(scale))
+        return cls(scale, np.zeros((rank, len(scale))), np.zeros(rank))
+
+    @classmethod
+    def of(cls, scale: np.ndarray, covariance: np.ndarray) -> "Metric":
+        """From the covariance of x / scale, keeping the directions in which that is furthest from 1."""
+        values, vectors = np.linalg.eigh(covariance)
+        values = np.maximum(values, 1e-14)
+        kept = np.argsort(-np.abs(np.log(values)))[: _rank(len(scale))]
+        return cls(scale, np.ascontiguousarray(vectors[:, kept].T), np.sqrt(values[kept]) - 1)
+
+
+def _rank(size: int) -> int:
+    return size if size <= 4 * _RANK else _RANK
+
+
+def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    """Of a symmetric matrix, with its eigenvalues made positive."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(np.abs(values), 1e-14 * np.abs(values).max() + 1e-300) ** exponent @ vectors.T
+
+
+def learn(x: np.ndarray, gradient: np.ndarray, before: Metric) -> Metric:
+    """From draws and their gradients (chains, draws, size), each chain about its own mean.
+
+    The geometric mean of the draws' covariance and the inverse of the gradients' is exact for a normal
+    posterior from any few draws, where the covariance alone needs many.
+    """
+    x, gradient = ((a - a.mean(axis=1, keepdims=True)).reshape(-1, a.shape[-1]) for a in (x, gradient))
+    with np.errstate(all="ignore"):
+        scale = np.sqrt(x.std(axis=0) / gradient.std(axis=0))
+    usable = np.isfinite(scale) & (scale > 0)
+    count, size = x.shape
+    if not usable.all() or count < 20:
+        return before
+    if size > _MOST_DENSE or count < 2 * size:
+        return Metric.diagonal(scale)
+    spread, pull = (a.T @ a / count + 1e-10 * np.eye(size) for a in (x / scale, gradient * scale))
+    root, inverse_root = power(pull, 0.5), power(pull, -0.5)
+    return Metric.of(scale, inverse_root @ power(root @ spread @ root, 0.5) @ inverse_root)
