@@ -70,10 +70,10 @@ class _Functions:
         self.wanted += [name] * (name not in self.wanted)
         return self._given.get(name, Absent(name, learnt))
 
-    def fit(self, model: Any, solution: dict[str, np.ndarray]) -> Fit:
+    def fit(self, model: Any, maximum: dict[str, Any]) -> Fit:
         """Other functions than the fit's own would give wrong profiles and bootstraps, so they are tried."""
         require(isinstance(model, Model | Unfittable), "a fit has no model")
-        fit = Fit(model, _solution(solution, len(model._index), ()))
+        fit = Fit(model, _solution(maximum, len(model._index), ()))
         used = [f for name, f in getattr(model, "_arguments", {}).items() if callable(f) and name != "simulate"]
         if used and np.isfinite(fit.loglik) and not any(isinstance(f, Absent) for f in used):
             with jax.enable_x64(True):
@@ -86,19 +86,21 @@ class _Functions:
         return fit
 
 
-def _model(name: str, source: Source, arguments: dict, changes: dict, has_responses: bool, terms: list) -> Model:
+def _model(
+    name: str, source: Source, arguments: dict, has_responses: bool, terms: list, weights: Any, inputs: Any
+) -> Model:
     if not jaxeco._EXPORTS.get(name, "").startswith("models."):
         raise DataError(f"Its model, {name!r}, is not in this release. Upgrade jaxeco.")
     cls = getattr(jaxeco, name)
     # A path in place of a table would make the model read another file.
     tables = [arguments.get(option) for option, declared in cls._options.items() if declared.kind == "table"]
     require(isinstance(source, Source) and all(isinstance(t, Source | None) for t in tables), "a table is missing")
+    changes = {key: array for key, array in {"_weight": weights, "inputs": inputs}.items() if array is not None}
     model = rebuild(cls, source, arguments, changes)
     model._has_responses = bool(has_responses)
-    blueprint = model._blueprint
     for key, array in changes.items():
-        own = len(model._layout.units) if key == "_weight" else len(model._layout.shared[key])
-        require(array.dtype.kind in "iuf" and len(array) == own and blueprint.weights.ndim == 1, "weights are wrong")
+        own = model._layout.units if key == "_weight" else model._layout.shared[key]
+        require(array.dtype.kind in "iuf" and array.shape == (len(own),), "a replicate does not fit its model")
     if (found := [list(term) for term in model._index]) != terms:
         raise DataError(
             f"Its numbers are for the terms {_listed(terms)}, but its model now has {_listed(found)}. "
@@ -111,23 +113,32 @@ def _listed(terms: list) -> str:
     return first_few([f"{parameter}:{term}" for parameter, term in terms], 12) or "none"
 
 
-def _solution(fields: dict[str, np.ndarray], count: int, rows: tuple[int, ...]) -> Solution:
-    solution = Solution(**fields)
-    for name, array in fields.items():
-        shape = {"params": (count,), "axes": (count, count)}.get(name, ())
-        kinds = "iu" if name in ("ridge", "flat", "status") else "f"
+def _solution(maxima: dict[str, Any], count: int, rows: tuple[int, ...]) -> Solution:
+    def field(name: str, kinds: str, *shape: int) -> np.ndarray:
+        array = maxima[name]
         require(array.shape == (*rows, *shape) and array.dtype.kind in kinds, f"{name} does not fit its model")
-    in_order = (solution.ridge >= 0) & (solution.ridge <= solution.flat) & (solution.flat <= count)
-    require((in_order & (solution.status >= 0) & (solution.status < len(STATUSES))).all(), "a verdict is unknown")
-    return solution.take(())
+        return array
+
+    ridges, boundaries, status = (field(name, "iu") for name in ("ridges", "boundaries", "status"))
+    possible = (ridges >= 0) & (boundaries >= 0) & (ridges + boundaries <= count) & (status >= 0)
+    require(possible.all(), "a verdict is unknown")
+    return Solution(
+        params=field("params", "f", count),
+        loglik=field("loglik", "f"),
+        axes=field("directions", "f", count, count),
+        ridge=ridges,
+        flat=ridges + boundaries,
+        status=np.array([*map(STATUSES.index, maxima["statuses"])], status.dtype)[status],
+        rival=field("rival_loglik", "f"),
+    ).take(())
 
 
-def _refits(model: Model, truth: np.ndarray, kind: str, seed: int, solutions: dict, inputs: np.ndarray) -> Refits:
-    count, rows = len(model._index), len(solutions["status"])
+def _refits(model: Model, truth: np.ndarray, kind: str, seed: int, maxima: dict, inputs: np.ndarray) -> Refits:
+    count, rows = len(model._index), len(maxima["status"])
     require(isinstance(model, Model) and rows and kind in ("study", "parametric", "nonparametric"), "a batch is empty")
     require(truth.shape == (count,) and truth.dtype.kind == "f", "the truth does not fit its model")
     require(inputs.shape == own_inputs(model._blueprint, rows).shape and inputs.dtype.kind == "f", "inputs are wrong")
-    return Refits(model, truth, kind, random_seed(seed), _solution(solutions, count, (rows,)), inputs)
+    return Refits(model, truth, kind, random_seed(seed), _solution(maxima, count, (rows,)), inputs)
 
 
 def _bootstrap(parent: Fit, refits: Refits) -> Bootstrap:

@@ -8,8 +8,10 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from command import flags_for, run
 
 import jaxeco as je
+from jaxeco.cli.flags import model_names
 from jaxeco.engine import climb, datasets, jobs, likelihood, warm
 from jaxeco.engine.devices import mapped
 from jaxeco.engine.packing import pack
@@ -146,6 +148,26 @@ def test_saving_and_loading_changes_nothing(fitted, tmp_path):
     for name in fitted.model._blueprint.parameters:
         pd.testing.assert_frame_equal(loaded.predict(name), fitted.fit.predict(name))
     pd.testing.assert_frame_equal(loaded._model.simulate(loaded), fitted.model.simulate(fitted.fit))
+
+
+def test_a_saved_study_is_the_same(fitted, tmp_path):
+    fitted.study.save(tmp_path / "study")
+    functions = {name: value for name, value in fitted.case.arguments.items() if callable(value)}
+    loaded = je.load(tmp_path / "study", functions=functions)
+    pd.testing.assert_frame_equal(loaded.summary(), fitted.study.summary())
+    assert repr(loaded[0]) == repr(fitted.study[0])
+
+
+def test_the_command_line_gives_the_same_fit(fitted, tmp_path):
+    if any(map(callable, fitted.case.arguments.values())):
+        pytest.skip("a flag cannot hold a function")
+    name = next(name for name, cls in model_names().items() if cls == fitted.cls.__name__)
+    fitted.table.to_csv(tmp_path / "data.csv", index=False)
+    flags = flags_for(fitted.case.arguments, tmp_path)
+    found = run(f"fit {name} --json", tmp_path / "data.csv", *flags, "--save", tmp_path / "fit").json
+    assert found["loglik"] == pytest.approx(fitted.fit.loglik, abs=1e-7)
+    assert [row["estimate"] for row in found["params"]] == pytest.approx(fitted.fit.params.tolist(), rel=1e-5, abs=1e-7)
+    assert run("show --json", tmp_path / "fit").json == found
 
 
 def test_it_lowers_for_cuda_with_no_host_callback(fitted):

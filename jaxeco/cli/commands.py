@@ -13,6 +13,9 @@ from jaxeco.data.arguments import tails, whole
 from jaxeco.data.limits import set_limits
 from jaxeco.engine.cache import enable_cache
 from jaxeco.errors import DataError
+from jaxeco.results.fit import Fit
+from jaxeco.results.many import Groups
+from jaxeco.results.replicated import Bootstrap
 
 Work = Callable[[], Any]
 _BATCH = ("checkpoint", "dtype", "progress")
@@ -31,7 +34,7 @@ def run(arguments: Namespace) -> int:
         work, models = _COMMANDS[arguments.command](arguments, inputs)
         outputs.check_outputs(arguments, inputs.files)
         for model in models if arguments.predict is not None else ():
-            _check_prediction(model, arguments.predict, newdata)
+            _check_prediction(model, arguments.predict, newdata, arguments.command == "sample")
         return _present(work(), arguments, newdata)
     finally:
         set_limits(**before)
@@ -43,9 +46,9 @@ def _refuse(given: dict[str, Any], reason: str) -> None:
         raise DataError(f"{flag(name)} {reason}.")
 
 
-def _check_prediction(model: Any, name: str, newdata: Any) -> None:
-    """Before a long run. A posterior may know more names than its model, so only a model's own are tried."""
-    if name in model._blueprint.parameters:
+def _check_prediction(model: Any, name: str, newdata: Any, is_sampled: bool) -> None:
+    """Before a long run. A posterior may know more names than its model does."""
+    if not is_sampled or name in model._blueprint.parameters:
         model._quantity(name, newdata)
 
 
@@ -58,7 +61,6 @@ def _fit(arguments: Namespace, inputs: Inputs) -> tuple[Work, list[Any]]:
     source = inputs.source(arguments.file, keywords)
     if arguments.by:
         _refuse(inputs.chosen("bootstrap", "optimizer"), "is for a single fit, so it cannot go with --by")
-        _check_method(arguments, is_single=False)
         return lambda: arguments.model.fit_by(source, arguments.by, **keywords, **batch), []
     if arguments.bootstrap is None:
         _refuse(inputs.chosen("checkpoint", "dtype"), "is for a batch, so it goes with --bootstrap or --by")
@@ -93,13 +95,9 @@ def _study(arguments: Namespace, inputs: Inputs) -> tuple[Work, list[Any]]:
 
 def _show(arguments: Namespace, inputs: Inputs) -> tuple[Work, list[Any]]:
     result = jaxeco.load(inputs.path(arguments.saved))
-    _check_method(arguments, isinstance(getattr(result, "_parent", result), jaxeco.Fit))
+    if not isinstance(result, Fit | Bootstrap | Groups):
+        _refuse(inputs.chosen("method"), "is for fits by maximum likelihood, not for a study or a posterior")
     return lambda: result, []
-
-
-def _check_method(arguments: Namespace, is_single: bool) -> None:
-    if arguments.method == "profile" and not is_single:
-        raise DataError("--method profile is for a single fit by maximum likelihood. Leave it out.")
 
 
 _COMMANDS = {"fit": _fit, "sample": _sample, "study": _study, "show": _show}
@@ -119,7 +117,7 @@ def _present(result: Any, arguments: Namespace, newdata: Any) -> int:
         if arguments.plot is not None and report.failed:
             tell("warning", "Nothing was fitted, so there is no plot.")
         elif arguments.plot is not None:
-            outputs.write_plot(result, arguments.plot)
+            outputs.write_plot(result, arguments.predict, arguments.level, arguments.plot)
     except DataError:
         _print(report, predictions, arguments)
         raise

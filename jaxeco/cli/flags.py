@@ -25,10 +25,20 @@ _EXAMPLES = """examples:
 exit status: 0 for a reported result, 1 for a failed fit, 2 for bad input"""
 
 
+class _Once(argparse.Action):
+    """argparse would keep the last of `--psi elev --psi forest`, and fit another model than was meant."""
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, option: str | None = None) -> None:
+        if vars(self).setdefault("first", value) != value:
+            raise argparse.ArgumentError(self, f"it is given twice, as {vars(self)['first']!r} and {value!r}. Keep one")
+        setattr(namespace, self.dest, value)
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **keywords: Any) -> None:
         # With abbreviations, --p would pass for --psi in a model that has no p.
         super().__init__(**keywords, allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter)
+        self.register("action", None, _Once)
 
     def parse_known_args(self, *arguments: Any, **keywords: Any) -> Any:
         """Unknown flags are refused by the innermost parser, which knows the nearest ones."""
@@ -40,6 +50,7 @@ class _Parser(argparse.ArgumentParser):
         return parsed, unknown
 
     def error(self, message: str) -> NoReturn:
+        message = re.sub(r"(--[\w-]+): expected one argument", r"\g<0>. If it starts with -, write \1=VALUE", message)
         raise DataError(f"{message}{'' if message[-1] in '.?' else '.'} See `{self.prog} --help`.")
 
 
@@ -120,7 +131,7 @@ def _repeated(group: Any, name: str, placeholder: str, summary: str) -> None:
 
 def count(text: str) -> int:
     """A whole number, which may be written as 1e6."""
-    if not re.fullmatch(r"\d[\d_]*(e\d)?", text):
+    if not re.fullmatch(r"\d+(_\d+)*(e\d\d?)?", text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 0 or more")
     digits, _, power = text.partition("e")
     return int(digits) * 10 ** int(power or 0)
@@ -180,4 +191,4 @@ def _results(group: Any, profiles: bool) -> None:
     group.add_argument("--json", action="store_true", help="print one JSON object in place of the tables")
     group.add_argument("--csv", metavar="FILE", help="write the summary, or with --predict the predictions")
     group.add_argument("--save", metavar="FILE", help="write a file for `jaxeco show` and jaxeco.load")
-    group.add_argument("--plot", metavar="FILE", help="write a figure: .png, .pdf, .svg and so on")
+    group.add_argument("--plot", metavar="FILE", help="write a figure, of --predict if given: .png, .pdf, .svg...")

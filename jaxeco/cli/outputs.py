@@ -56,10 +56,10 @@ def write_csv(table: pd.DataFrame, path: str) -> None:
         file.write(text.encode())
 
 
-def write_plot(result: Any, path: str) -> None:
+def write_plot(result: Any, name: str | None, level: float, path: str) -> None:
     import matplotlib
 
     matplotlib.use("Agg")
-    figure = result.plot()
+    figure = result.plot(name, level=level)
     with replacing(path) as file:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=200)

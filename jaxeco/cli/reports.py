@@ -13,6 +13,8 @@ import pandas as pd
 from jaxeco.cli.terminal import in_flags
 from jaxeco.results.display import _number
 from jaxeco.results.fit import Fit
+from jaxeco.results.many import Groups
+from jaxeco.results.replicated import Bootstrap, Study
 
 
 class Report:
@@ -31,6 +33,10 @@ class Report:
     def failed(self) -> bool:
         return self.result._counts().get("failed") == len(self.result)
 
+    @property
+    def _intervals(self) -> str:
+        return f"{_percent(self.level)} {self.method.replace('wald', 'Wald')} intervals"
+
     def predict(self, name: str, newdata: Any) -> pd.DataFrame:
         return self.result.predict(name, newdata, self.level)
 
@@ -38,7 +44,8 @@ class Report:
         return {"kind": self.kind, "level": self.level, **self._facts()}
 
     def _facts(self) -> dict[str, Any]:
-        return {"n": len(self.result), "counts": self.result._counts(), "summary": self.summary}
+        title = self.result._first.model._describe()[0]
+        return {"model": title, "n": len(self.result), "counts": self.result._counts(), "summary": self.summary}
 
     def text(self) -> str:
         headline, problems, table, notes = self.result._report()
@@ -104,7 +111,7 @@ class _FitReport(_Single):
     def text(self) -> str:
         fit, (title, *notes) = self.result, self.result._model._describe()
         scales = "Coefficients are on the link scale" + ", and the rows below them natural" * (not self.estimates.empty)
-        intervals = f"{scales}, with {_percent(self.level)} {self.method.replace('wald', 'Wald')} intervals."
+        intervals = f"{scales}, with {self._intervals}."
         scores = f"log-likelihood {fit.loglik:.4f}, AICc {fit.aicc:.2f}, rank {fit.rank}, n = {fit.n_obs:,}"
         tables = [self.summary, self.estimates]
         return _page(f"{title}: {fit.status}", fit.problems, tables, [intervals, scores, *notes])
@@ -128,6 +135,13 @@ class _GroupsReport(Report):
     kind = "groups"
 
     @cached_property
+    def summary(self) -> pd.DataFrame:
+        return self.result._summary(self.level, self.method)
+
+    def predict(self, name: str, newdata: Any) -> pd.DataFrame:
+        return self.result._predict(name, newdata, self.level, self.method)
+
+    @cached_property
     def _fits(self) -> dict[Any, _FitReport]:
         return {key: _FitReport(fit, self.level, self.method) for key, fit in self.result._fits.items()}
 
@@ -142,14 +156,14 @@ class _GroupsReport(Report):
     def text(self) -> str:
         headline, _, table, _ = self.result._report()
         problems = [f"{key}: {problem}" for key, fit in self.result._fits.items() for problem in fit.problems]
-        note = f"Rows like psi:x are link-scale coefficients. Intervals are {_percent(self.level)} Wald intervals."
+        note = f"Rows named parameter:term are on the link scale, and the others natural, with {self._intervals}."
         return _page(headline, problems, [table, self.summary[["estimate", "se", "lower", "upper"]]], [note])
 
 
 def report_on(result: Any, level: float, method: str) -> Report:
-    kinds = {"_parent": _BootstrapReport, "_fits": _GroupsReport, "divergences": _PosteriorReport}
-    other = next((cls for attribute, cls in kinds.items() if hasattr(result, attribute)), Report)
-    return (_FitReport if isinstance(result, Fit) else other)(result, level, method)
+    kinds = {Fit: _FitReport, Bootstrap: _BootstrapReport, Groups: _GroupsReport, Study: Report}
+    report = next((report for kind, report in kinds.items() if isinstance(result, kind)), _PosteriorReport)
+    return report(result, level, method)
 
 
 def flat(table: pd.DataFrame) -> pd.DataFrame:
@@ -192,5 +206,9 @@ def _percent(level: float) -> str:
 
 def _page(headline: str, problems: Iterable[str], tables: list[pd.DataFrame], notes: Iterable[str]) -> str:
     flagged = [textwrap.fill(in_flags(p), 110, initial_indent="! ", subsequent_indent="  ") for p in problems]
-    blocks = ["\n".join([headline, *flagged]), *(as_text(table) for table in tables if table.size), "\n".join(notes)]
+    blocks = [
+        "\n".join([headline, *flagged]),
+        *(as_text(table) for table in tables if table.size),
+        in_flags("\n".join(notes)),
+    ]
     return "\n\n".join(blocks)

@@ -9,13 +9,18 @@ from typing import TextIO
 _AS_FLAGS = {
     r"""columns=\{['"](\w+)['"]: ([^}]*)\}""": r"--column \1=\2",
     r"""fixed=\{['"](\w+)['"]: ([^}]*)\}""": r"--fixed \1=\2",
-    r"read_table\(path, (decimal|encoding)=\.\.\.\)": r"--\1",
+    r"read_table\(path, (decimal|encoding|sheet)=\.\.\.\)": r"--\1",
     r'\b(missing|method)="(\w+)"': r"--\1 \2",
+    r'\bkind="nonparametric"': "--bootstrap-kind nonparametric",
+    r"(?<=\]), in read_inp": "",
     r"\b(groups|covariates|sheet)=(\[\.\.\.\]|\.\.\.|(?=[ ,.]))": r"--\1",
     r"\b(sites|visits|shells|rows|seasons|occasions|subsamples)=(?=[ ,.])": r"--design \1=N",
     r"jaxeco\.set_limits\(\w+=\.\.\.\), or (--limit \S+) on the command line": r"\1",
     r"The result lists them in `dropped`": "--json lists them in `dropped`",
-    r"\bfit_by\b": "--by",
+    r"[Ss]ee batch\[key\]\.(problems|dropped)": r"--json has each group's `\1`",
+    r"\bfit_by\(data, ('[^']*')\)": r"--by \1",
+    r"(?<![\w.])sample\(\)": "`jaxeco sample`",
+    r"(?<![\w.])summary\(\)": "--csv",
 }
 
 

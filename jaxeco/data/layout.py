@@ -180,6 +180,6 @@ def refuse_repeats(table: Table, roles: Sequence[str]) -> None:
     for position in np.argsort(frame.nunique().to_numpy(), kind="stable"):
         if not keys.assign(_=frame.iloc[:, position]).duplicated().any():
             name = frame.columns[position]
-            advice += f" The column {name!r} tells them apart: fit_by(data, {name!r}) or --by fits each value."
+            advice += f" The column {name!r} tells them apart: fit_by(data, {name!r}) fits each value."
             break
     raise DataError(f"{table.source.where(pair)}: both are {what}. {advice}")

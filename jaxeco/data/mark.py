@@ -116,8 +116,8 @@ def _check_columns(name: str, found: int, groups: list[str], covariates: list[st
         but = f"but the names given account for {named}" if groups or covariates else "with no names"
         raise DataError(
             f"{name}: found {found} number(s) after each history, {but}. Name the frequency columns with "
-            "groups=[...] and the rest with covariates=[...], in read_inp or as --groups and --covariates "
-            "on the command line. With no groups, the first number is the frequency."
+            "groups=[...] and the rest with covariates=[...], in read_inp. With no groups, the first number is "
+            "the frequency."
         )
 
 

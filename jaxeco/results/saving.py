@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxeco.data.writing import replacing
+from jaxeco.engine.verdict import STATUSES, Solution
 from jaxeco.errors import DataError
 from jaxeco.results.archive import ArchiveWriter
 from jaxeco.results.encoding import Encoder
@@ -32,7 +33,7 @@ class _ResultEncoder(Encoder):
 
     def other(self, value: Any) -> Any:
         if isinstance(value, Fit):
-            return self.node("fit", model=value._model, solution=_arrays(value._solution))
+            return self.node("fit", model=value._model, maximum=_maxima(value._solution))
         if isinstance(value, Groups):
             return self.node("groups", fits=value._fits, names=value._names)
         if isinstance(value, Bootstrap):
@@ -41,7 +42,7 @@ class _ResultEncoder(Encoder):
             return self.node("study", designs=value._segments)
         if isinstance(value, Refits):
             drawn = {"model": value.model, "truth": value.truth, "kind": value.kind, "seed": value.seed}
-            return self.node("refits", **drawn, solutions=_arrays(value.solutions), inputs=value.inputs)
+            return self.node("refits", **drawn, maxima=_maxima(value.solutions), inputs=value.inputs)
         if isinstance(value, Unfittable):
             return self.node("unfittable", title=value.title, reason=value.reason)
         if isinstance(value, _Function):
@@ -67,7 +68,8 @@ class _ResultEncoder(Encoder):
             name=cls.__name__,
             source=model._source,
             arguments=arguments,
-            changes=model._changes,
+            weights=model._changes.get("_weight"),
+            inputs=model._changes.get("inputs"),
             has_responses=model._has_responses,
             terms=[list(term) for term in model._index],
         )
@@ -87,5 +89,15 @@ class _Function:
         self.name, self.learnt = name, learnt
 
 
-def _arrays(solution: Any) -> dict[str, np.ndarray]:
-    return {name: np.asarray(field) for name, field in solution._asdict().items()}
+def _maxima(solution: Solution) -> dict[str, Any]:
+    """Spelt out, so that the format stays as it is whatever becomes of `Solution`."""
+    numbers = {
+        "params": solution.params,
+        "loglik": solution.loglik,
+        "rival_loglik": solution.rival,
+        "directions": solution.axes,
+        "ridges": solution.ridge,
+        "boundaries": solution.flat - solution.ridge,
+        "status": solution.status,
+    }
+    return {name: np.asarray(value) for name, value in numbers.items()} | {"statuses": list(STATUSES)}

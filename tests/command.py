@@ -1,0 +1,59 @@
+"""The command line, called inside the test's own process."""
+
+import contextlib
+import io
+import json
+import os
+import shlex
+from typing import NamedTuple
+from unittest import mock
+
+import pandas as pd
+
+from jaxeco.cli import main
+
+
+class Ran(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status in (0, 1), self.err
+
+        def refuse(name):
+            raise AssertionError(f"{name} is not JSON")
+
+        return json.loads(self.out, parse_constant=refuse)
+
+
+def run(line, *more):
+    """`line` is split as a shell would. With the disk cache off, JAX's options stay as they were."""
+    with (
+        mock.patch.dict(os.environ, JAXECO_CACHE="off"),
+        contextlib.redirect_stdout(io.StringIO()) as out,
+        contextlib.redirect_stderr(io.StringIO()) as err,
+    ):
+        status = main([*shlex.split(line), *map(str, more)])
+    return Ran(status, out.getvalue(), err.getvalue())
+
+
+def flags_for(arguments, folder):
+    """A model's Python arguments as flags. Tables and fits go into files."""
+    flags = []
+    for name, value in arguments.items():
+        flag = "--" + name.replace("_", "-")
+        if name in ("columns", "fixed"):
+            flags += [f"{flag.removesuffix('s')}={key}={item}" for key, item in value.items()]
+        elif isinstance(value, bool):
+            flags.append(flag if value else flag.replace("--", "--no-"))
+        elif isinstance(value, pd.DataFrame):
+            value.to_csv(folder / f"{name}.csv", index=False)
+            flags.append(f"{flag}={folder / name}.csv")
+        elif hasattr(value, "save"):
+            value.save(folder / name)
+            flags.append(f"{flag}={folder / name}")
+        else:
+            flags.append(f"{flag}={','.join(map(str, value)) if pd.api.types.is_list_like(value) else value}")
+    return flags
