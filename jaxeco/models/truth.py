@@ -99,7 +99,7 @@ def _by_key(name: str, value: Any, design: Design, link: Link) -> np.ndarray:
         if numbers.index.nlevels != len(design.variables):
             raise DataError(f"{name} is keyed by {design.variables}. Give a value for each key.")
         named = set(numbers.index.names) == set(design.variables)
-        keys = numbers.index.to_frame(index=False, name=numbers.index.names if named else design.variables)
+        keys = numbers.index.to_frame(index=False).set_axis(numbers.index.names if named else design.variables, axis=1)
         source = from_frame(keys, f"the values of {name}")
     matrix, offset = design.matrix(Cells.of(source))
     target = link.finite(natural(name, numbers.tolist(), link)) - offset
