@@ -61,17 +61,22 @@ class Table:
         self.source.refuse(bad, self.column(role), advice)
 
     def complete(
-        self, surveyed: np.ndarray, needs: Iterable[str] = (), variables: Iterable[str] | None = None
+        self,
+        surveyed: np.ndarray,
+        needs: Iterable[str] = (),
+        variables: Iterable[str] | None = None,
+        reasons: np.ndarray | None = None,
     ) -> "Table":
         """Apply the missing-value rule, and return the rows that are left.
 
         Rows not `surveyed` have no response. A surveyed row is left out and reported if it lacks a role in
-        `needs` or one of `variables`, which are those of every formula unless given.
+        `needs` or one of `variables`, which are those of every formula unless given, or if it has one of
+        the model's own `reasons`.
         """
         named = self.variables if variables is None else variables
         columns = [self.column(role) for role in needs if self.has(role)]
         columns += filter(None, (self.source.find(name) for name in named))
-        reasons = np.full(len(self), "", dtype=object)
+        reasons = np.full(len(self), "", dtype=object) if reasons is None else reasons.copy()
         for column in reversed(dict.fromkeys(columns)):
             absent = surveyed & is_missing(self.source.frame[column])
             if self.missing == "error":

@@ -92,6 +92,11 @@ def history_chi_square(response: str, chance: Callable[[Arrays, Arrays], Array] 
     return statistic
 
 
+def freeman_tukey(observed: Array, expected: Array) -> Array:
+    """A chi-square between tables of counts that stays steady where few are expected."""
+    return 4 * ((jnp.sqrt(jnp.maximum(observed, 0)) - jnp.sqrt(jnp.maximum(expected, 0))) ** 2).sum()
+
+
 def simulated_dispersion(values: Arrays, data: Arrays, kernel: Kernel) -> Array:
     """Squared residuals over the model's variance, both from its simulator: the default for any model."""
 

@@ -110,7 +110,8 @@ class Derived:
 
     `data` has the shared arrays and the numeric columns in `variables`. Without `newdata`, the cases are those
     among the cells named by `per`, and `grid(model)` may give values for variables that the data lack.
-    Intervals are symmetric on the `link` scale.
+    Intervals are symmetric on the `link` scale. `arrays(cells)` may give more of `data`, cases first, from
+    the variables in `reads`.
     """
 
     name: str
@@ -120,13 +121,15 @@ class Derived:
     variables: tuple[str, ...] = ()
     per: str = "unit"
     grid: Callable[[Any], pd.DataFrame] | None = None
+    reads: tuple[str, ...] = ()
+    arrays: Callable[[Cells], dict[str, np.ndarray]] | None = None
 
     def is_listed(self, model: "Model") -> bool:
-        return not self.variables and all(model._is_categorical(name) for name in self.needs)
+        return not (self.variables or self.arrays) and all(model._is_categorical(name) for name in self.needs)
 
     def quantity(self, model: "Model", newdata: Any) -> Quantity:
         cells, blueprint = model._layout.cells[self.per], model._blueprint
-        variables = [variable for name in self.needs for variable in model._variables(name)]
+        variables = [variable for name in self.needs for variable in model._variables(name)] + list(self.reads)
         if newdata is None and self.grid is not None:
             grid = self.grid(model)
             keys = distinct_cases(cells, [v for v in dict.fromkeys(variables) if v not in grid]).merge(
@@ -140,6 +143,8 @@ class Derived:
             linear = linear_quantity(model, name, cases)
             predictors[name] = Predictor((linear.matrix.T,), linear.offset, linear.fixed, 0, (), linear.link.name)
         data = {name: cases.spread(cases.cells.read(name, "numbers")) for name in self.variables}
+        for name, array in self.arrays(cases.cells).items() if self.arrays else ():
+            data[name] = np.moveaxis(cases.spread(array), 0, -1)
         part = Part(predictors, data | {"_weight": np.ones(len(cases.keys))})
         problem = Problem((part,), blueprint.shared, 1.0, blueprint.kernel, blueprint.count)
         arguments = (problem, None, np.arange(len(cases.keys)), None)
@@ -166,6 +171,9 @@ class Conditional:
         if newdata is not None:
             raise DataError(f"{self.name} depends on the fitted data's own responses, so it takes no newdata.")
         model._require_responses()
+        return self.on_units(model)
+
+    def on_units(self, model: "Model") -> FunctionQuantity:
         blueprint, problem = model._blueprint, pack(model._blueprint)
         ends = np.cumsum([part.units for part in problem.parts])
         order = unpack(blueprint, problem, np.split(np.arange(ends[-1]), ends[:-1]))

@@ -17,7 +17,7 @@ def view(model: "Model", name: str) -> View:
     if name not in parameters and not isinstance(own, Derived):
         return View(name, name, model._quantity(name).keys, [])
     assert own is not None
-    needs, extra = (own.needs, own.variables) if isinstance(own, Derived) else ((name,), ())
+    needs, extra = (own.needs, (*own.variables, *own.reads)) if isinstance(own, Derived) else ((name,), ())
     cells, factors = (
         model._layout.cells[own.per],
         {v for n in needs if n in model._designs for v in model._designs[n].factors},
@@ -26,6 +26,7 @@ def view(model: "Model", name: str) -> View:
     columns = {}
     for variable in dict.fromkeys([*extra, *(v for need in needs for v in model._variables(need))]):
         if variable not in grid:
+            factors |= {variable} if isinstance(cells.read(variable), pd.Categorical) else set()
             columns[cells.locate(variable)[2]] = cells.read(variable, "plain" if variable in factors else "numbers")
     cases, factors = pd.DataFrame(columns), {cells.locate(variable)[2] for variable in factors}
     if len(grid.columns):

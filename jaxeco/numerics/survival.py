@@ -1,0 +1,45 @@
+"""Survival and growth with size (McCann and Johnson 2021), and the table of releases against next recaptures."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def length_at_age(age: Array, limit: Array, k: Array) -> Array:
+    """Von Bertalanffy's curve (eq. 5)."""
+    return -limit * jnp.expm1(-k * age)
+
+
+def size_factor(c: Array, size: Array) -> Array:
+    """The share of the greatest survival that an animal of this size has (eq. 9)."""
+    return -jnp.expm1(-c * size)
+
+
+def safe_log(x: Array) -> Array:
+    """A log whose derivatives stay finite at 0, where a parameter may be fixed."""
+    return jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny ** 0.3))
+
+
+def log_size_factor_over(first: Array, last: Array, c: Array, limit: Array, k: Array) -> Array:
+    """The integral of the log of `size_factor` between two ages, along a growth curve."""
+    # The log has no bound at age 0, so the nodes crowd towards the start.
+    nodes, weights = np.polynomial.legendre.leggauss(96)
+    u = (nodes + 1) / 2
+    sizes = length_at_age(first + (last - first) * u**4, limit, k)
+    return (last - first) * (safe_log(size_factor(c, sizes)) @ (2 * weights * u**3))
+
+
+def m_array(released: Array, survival: Array, p: Array) -> Array:
+    """The expected number from each step's releases that is next caught after each step, and then never.
+
+    `released` (kinds, steps, animals) has their weights, and the others are (steps, animals).
+    The result is (steps + 1, kinds, steps).
+    """
+
+    def step(waiting: Array, now: tuple[Array, ...]) -> tuple[Array, Array]:
+        is_now, survival, p = now
+        waiting = jnp.where(is_now[:, None], released, waiting) * survival
+        return waiting * (1 - p), (waiting * p).sum(axis=-1)
+
+    caught = lax.scan(step, jnp.zeros_like(released), (jnp.eye(len(p), dtype=bool), survival, p))[1]
+    return jnp.concatenate([caught, (released.sum(axis=-1) - caught.sum(axis=0))[None]])
