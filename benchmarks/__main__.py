@@ -40,7 +40,9 @@ def machine() -> dict[str, Any]:
 
     info = Path("/proc/cpuinfo")
     names = [line.split(":")[1].strip() for line in info.open() if "model name" in line] if info.exists() else []
-    peers = "for (p in c('TMB', 'bbmle', 'rjags')) try(cat(p, format(packageVersion(p)), ''), TRUE); cat(R.version.string)"
+    peers = (
+        "for (p in c('TMB', 'bbmle', 'rjags')) try(cat(p, format(packageVersion(p)), ''), TRUE); cat(R.version.string)"
+    )
     return {
         "processor": names[0] if names else platform.processor(),
         "cores": CORES,
@@ -67,7 +69,9 @@ def show(result: dict[str, Any]) -> None:
 
 
 def show_figures(figures: dict[str, Any]) -> None:
-    texts = [f"{k}: {v if isinstance(v, str) else format(v, ',.0f' if abs(v) > 99 else '.3g')}" for k, v in figures.items()]
+    texts = [
+        f"{k}: {v if isinstance(v, str) else format(v, ',.0f' if abs(v) > 99 else '.3g')}" for k, v in figures.items()
+    ]
     print("    " + "; ".join(texts), end="\n" if texts else "\r", flush=True)
 
 

@@ -84,15 +84,12 @@ def run_r(script: str, packages: list[str], task: dict[str, Any]) -> dict[str, A
 
 def run_peer(command: list[str], task: dict[str, Any]) -> dict[str, Any]:
     OUT.mkdir(exist_ok=True)
-
-    def cap_memory() -> None:
-        resource.setrlimit(resource.RLIMIT_DATA, (12 << 30, 12 << 30))
-
+    capped = ["sh", "-c", f'ulimit -d {12 << 20} 2>/dev/null; exec "$@"', "sh", *command]  # 12 GB
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder, name) for name in ("task.json", "answer.json")]
         files[0].write_text(json.dumps(task | {"cores": CORES, "build": str(OUT)}, default=lambda a: a.tolist()))
         done = subprocess.run(
-            [*command, *map(str, files)], cwd=HERE / "peers", capture_output=True, text=True, timeout=1800, preexec_fn=cap_memory
+            [*capped, *map(str, files)], cwd=HERE / "peers", capture_output=True, text=True, timeout=1800
         )
         if done.returncode:
             raise RuntimeError(f"{command[-1]} failed:\n{done.stderr[-2000:]}")
@@ -111,5 +108,7 @@ def same_distribution(ours: np.ndarray, theirs: np.ndarray) -> bool:
     from scipy.stats import ks_2samp
 
     # Refits on a boundary stop at an arbitrary large value, which differs between programs.
-    ours, theirs = (np.clip(np.asarray(a, dtype=float), *np.nanquantile(ours, [0.05, 0.95], axis=0)) for a in (ours, theirs))
+    ours, theirs = (
+        np.clip(np.asarray(a, dtype=float), *np.nanquantile(ours, [0.05, 0.95], axis=0)) for a in (ours, theirs)
+    )
     return bool(ks_2samp(ours, theirs, nan_policy="omit").pvalue.min() > 1e-4 / ours.shape[1])

@@ -43,7 +43,9 @@ def cjs_data(table: pd.DataFrame, phi: list[Any]) -> dict[str, Any]:
     return {"model": "cjs", "y": y, **design("phi", columns, released), **design("p", [], released)}
 
 
-def race(work: str, fit: Any, batch: Callable[[int], Any], n: int, peer: str, answer: Callable, target: float) -> Result:
+def race(
+    work: str, fit: Any, batch: Callable[[int], Any], n: int, peer: str, answer: Callable, target: float
+) -> Result:
     _, compiling = timed(lambda: batch(1))
     ours, seconds = timed(lambda: batch(scaled(n)), 3)
     figures = {"refits/s": scaled(n) / seconds, "compile s": compiling, "peak MB": peak_megabytes()}
@@ -58,7 +60,10 @@ def against_tmb(name: str, model: Any, data: dict[str, Any], n: int, theirs: int
     fit = model.fit()
     task = {"data": data, "coefficients": len(fit.params), "refits": scaled(theirs)}
     result = race(f"{name} bootstrap", fit, fit.bootstrap, n, "TMB", lambda: run_r("tmb.R", ["TMB"], task), target)
-    result.figures |= {"share of limit": share_of_limit(fit, result.figures["refits/s"]), "data": origin(surveys.FILES[name])}
+    result.figures |= {
+        "share of limit": share_of_limit(fit, result.figures["refits/s"]),
+        "data": origin(surveys.FILES[name]),
+    }
     return [result]
 
 
@@ -108,7 +113,9 @@ def rogers() -> list[Result]:
     t = surveys.load("gammarus")
     fit = je.FunctionalResponse(t).fit()
     task = {"model": "rogers", "refits": scaled(1000), "density": t["density"].tolist(), "eaten": t["eaten"].tolist()}
-    result = race("Rogers bootstrap", fit, fit.bootstrap, 50_000, "bbmle", lambda: run_r("bbmle.R", ["bbmle", "lamW"], task), 100)
+    result = race(
+        "Rogers bootstrap", fit, fit.bootstrap, 50_000, "bbmle", lambda: run_r("bbmle.R", ["bbmle", "lamW"], task), 100
+    )
     result.figures["data"] = origin(surveys.FILES["gammarus"])
     return [result]
 

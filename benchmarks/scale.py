@@ -22,7 +22,10 @@ def large_fit() -> list[Result]:
     fit, seconds = timed(model.fit, 3)
     data = occupancy_data(table, [table[x] for x in of_sites], [table[w] for w in of_visits])
     theirs = run_r("tmb.R", ["TMB"], {"data": data, "coefficients": 10, "refits": 0})
-    work, figures = "one fit of 100,000 sites", {"s": seconds, "compile s": first - seconds, "table to arrays s": building}
+    work, figures = (
+        "one fit of 100,000 sites",
+        {"s": seconds, "compile s": first - seconds, "table to arrays s": building},
+    )
     if theirs is None:
         return [Result(work, "TMB (missing)", None, 3, figures=figures)]
     figures["TMB s"] = theirs["seconds"]
@@ -85,12 +88,21 @@ def startup() -> list[Result]:
         def seconds(arguments: list[str], cache: object) -> float:
             environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(Path(folder, f"cache {cache}"))}
             environment.pop("PYTHONDONTWRITEBYTECODE", None)
-            return timed(lambda: subprocess.run([sys.executable, *arguments], env=environment, capture_output=True, check=True))[1]
+            return timed(
+                lambda: subprocess.run([sys.executable, *arguments], env=environment, capture_output=True, check=True)
+            )[1]
 
         imports = ["-c", "import jax, optax, pandas, formulaic"]
         runs = [[seconds(imports, i), seconds(fit, i), seconds(fit, i)] for i in range(max(scaled(7), 1))]
     bare, cold, warm = np.median(runs, axis=0)
     return [
-        Result("whole process, warm disk cache", "the imports", warm / bare, 1.5, True, figures={"s": warm, "imports s": bare}),
+        Result(
+            "whole process, warm disk cache",
+            "the imports",
+            warm / bare,
+            1.5,
+            True,
+            figures={"s": warm, "imports s": bare},
+        ),
         Result("whole process, no disk cache", "the imports", cold / bare, 3, True, figures={"s": cold}),
     ]

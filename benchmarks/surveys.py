@@ -32,7 +32,11 @@ def survey(sites: int, visits: int, of_sites: list[str], of_visits: list[str]) -
 def releases(animals: int, occasions: int) -> pd.DataFrame:
     """Simulated capture histories, with survival that depends on `mass`."""
     rng = np.random.default_rng(0)
-    mass, first, time = rng.normal(110, 20, animals), rng.integers(occasions - 1, size=(animals, 1)), np.arange(occasions)
+    mass, first, time = (
+        rng.normal(110, 20, animals),
+        rng.integers(occasions - 1, size=(animals, 1)),
+        np.arange(occasions),
+    )
     alive = rng.random((animals, 1)) < (1 / (1 + np.exp(0.5 - mass[:, None] / 100))) ** (time - first)
     seen = (time == first) | ((time > first) & alive & (rng.random((animals, occasions)) < 0.7))
     histories = (seen.astype(np.uint8) + ord("0")).view(f"S{occasions}").ravel().astype(str)

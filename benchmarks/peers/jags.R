@@ -10,8 +10,10 @@ model <- jags.model(task$model, task$data, inits, n.adapt = 0, quiet = TRUE)
 compiling <- elapsed()
 while (elapsed() < compiling + task$seconds / 3) adapt(model, 20, progress.bar = "none")
 invisible(adapt(model, 0, end.adaptation = TRUE))
-draws <- NULL
+draws <- list()
 while (elapsed() < compiling + task$seconds) {
-  draws <- rbind(draws, coda.samples(model, task$monitor, 100, progress.bar = "none")[[1]])
+  more <- jags.samples(model, task$monitor, 20, progress.bar = "none")[task$monitor]
+  draws[[length(draws) + 1]] <- do.call(cbind, lapply(more, function(node) t(matrix(node, ncol = 20))))
 }
-answer(names = colnames(draws), draws = unname(draws), seconds = elapsed())
+seconds <- elapsed()
+answer(draws = list(do.call(rbind, draws)), seconds = seconds)

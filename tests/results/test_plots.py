@@ -61,7 +61,7 @@ def test_studies_show_their_spread_and_coverage():
     study, many = designs[100].study(TRUTH, 500), je.study_many(designs, TRUTH, 500)
     assert f"{study.summary()['coverage']['R']:.1%}" in study.plot().axes[0].get_title()
     assert labels(study.plot(kind="coverage")) == [("Quantity", "Coverage")]
-    np.testing.assert_allclose(many.plot("R").axes[0].lines[0].get_ydata(), many.summary()["rmse"][:, "R"])
+    np.testing.assert_allclose(many.plot("R").axes[0].lines[0].get_xydata()[:, 1], many.summary()["rmse"][:, "R"])
     assert len(many.plot("p", kind="distribution").axes[0].patches) == 2
 
 
