@@ -209,11 +209,14 @@ class Model:
 
     def log_likelihood(self, params: Any) -> jax.Array:
         """A pure JAX function of the link-scale coefficients, in the order of `Fit.params`."""
+        return _log_likelihood(self._problem, self._blueprint.from_user, self._vector(params))
+
+    def _vector(self, params: Any) -> jax.Array:
         self._require_responses()
         params = jnp.asarray(params.to_numpy() if isinstance(params, pd.Series) else params, dtype=float)
         if params.shape != (len(self._index),):
             raise DataError(f"params must be a vector of {len(self._index)} coefficients, not of shape {params.shape}.")
-        return _log_likelihood(self._problem, self._blueprint.from_user, params)
+        return params
 
     @classmethod
     def design(cls, table: Data | None = None, **arguments: Any) -> Self:
