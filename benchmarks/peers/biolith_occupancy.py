@@ -1,4 +1,4 @@
-"""biolith's occupancy model, with a JAX device for each chain so that it uses every core. Run in its own environment."""
+"""biolith's occupancy model, with a JAX device for each chain so that it uses every core."""
 
 import json
 import sys

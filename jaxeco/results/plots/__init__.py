@@ -45,6 +45,17 @@ def plot_batch(batch: Any, name: str | None, against: str | None, kind: str | No
     return _figure((plot_groups if kind == "estimates" else plot_distributions)(batch, name, level, ax))
 
 
+def plot_posterior(
+    posterior: Any, name: str | None, against: str | None, kind: str | None, level: float, ax: Any
+) -> Any:
+    from jaxeco.results.plots.traces import plot_traces
+
+    usual = "trace" if name is None and _is_constant(posterior._model) else "effects"
+    if one_of("kind", kind or usual, ["effects", "trace"]) == "trace":
+        return _figure(plot_traces(posterior, name, ax))
+    return _figure(_effects(posterior, posterior._model, name, against, level, ax))
+
+
 def _effects(result: Any, model: Any, name: str | None, against: str | None, level: float, ax: Any) -> list[Any]:
     return plot_effects(model, lambda name, newdata: result.predict(name, newdata, level=level), name, against, ax)
 

@@ -1,0 +1,53 @@
+"""Every Python block of the README and the docs runs, a page at a time, and every link leads somewhere."""
+
+import re
+import sys
+import types
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+@pytest.fixture
+def slurm(monkeypatch):
+    """The cluster example runs on local threads."""
+    distributed = pytest.importorskip("distributed")
+
+    class Local(distributed.LocalCluster):
+        def __init__(self, **_):
+            super().__init__(n_workers=1, processes=False, dashboard_address=None, protocol="inproc")
+
+        def scale(self, n=1, jobs=None):
+            return super().scale(n)
+
+    monkeypatch.setitem(sys.modules, "dask_jobqueue", types.SimpleNamespace(SLURMCluster=Local))
+
+
+@every_page
+@pytest.mark.filterwarnings("ignore::jaxeco.FitWarning", "ignore::jaxeco.DataWarning")
+def test_python_blocks_run(page, tmp_path, monkeypatch, slurm):
+    monkeypatch.chdir(tmp_path)
+    blocks, names = re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE), {}
+    for block in blocks:
+        exec(compile(block, page.name, "exec"), names)
+    plt.close("all")
+    assert len(blocks) == page.read_text().count("```py")
+
+
+@every_page
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_readme_lists_every_page():
+    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in PAGES[0].read_text()] == []
