@@ -11,7 +11,7 @@ import numpy as np
 from jaxeco.data.arguments import whole
 from jaxeco.engine.compiling import cores, in_float64
 from jaxeco.engine.metric import Metric, learn, power
-from jaxeco.engine.transition import RUN, UNKNOWN, Rows, Tuner, advance
+from jaxeco.engine.transition import MAX_DEPTH, RUN, UNKNOWN, Rows, Tuner, advance
 from jaxeco.errors import DataError
 
 # Where each window of warm-up ends, as a share of it. The chart is tuned after the first few.
@@ -82,9 +82,10 @@ def run_chains(
     return z, stats
 
 
-def _tuner(step_size: float, target: float) -> Tuner:
+def _tuner(step_size: float, target: float, depth: int = MAX_DEPTH) -> Tuner:
     zero = np.float64(0)
-    return Tuner(np.float64(step_size), np.float64(target), (zero, zero, zero, np.int64(0), np.log(2 * step_size)))
+    averaging = (zero, zero, zero, np.int64(0), np.log(2 * step_size))
+    return Tuner(np.float64(step_size), np.float64(target), np.int64(depth), averaging)
 
 
 class _Chains:
@@ -176,7 +177,9 @@ class _Chains:
 
     def warm_up(self, window: int, length: int, acceptance: float) -> None:
         """Chains pool what they learn, which makes each window several times as informative."""
-        arrays, tuners = self.run(length, [_tuner(self.step_size, acceptance)] * len(self.x), Rows._fields)
+        # Long trajectories are wasted until the metric is roughly right.
+        tuner = _tuner(self.step_size, acceptance, min(5 + window, MAX_DEPTH))
+        arrays, tuners = self.run(length, [tuner] * len(self.x), Rows._fields)
         self.step_size = float(np.clip(np.exp(np.median([tuner.averaging[1] for tuner in tuners])), 1e-12, 1e3))
         rows = Rows(*(array[:, length // 2 if window == 0 else 0 :] for array in arrays))
         if window == len(_WINDOWS) - 1 or length < 5:

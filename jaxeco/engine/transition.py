@@ -24,10 +24,11 @@ STATS = ("potential", "loglik", "diverging", "steps", "acceptance", "energy", "s
 
 
 class Tuner(NamedTuple):
-    """The step size, and while `target` is above 0, the state of its dual averaging towards that acceptance."""
+    """The step size and greatest tree depth. While `target` is above 0, the step is tuned to that acceptance."""
 
     step_size: Any
     target: Any
+    depth: Any
     averaging: tuple
 
 
@@ -97,11 +98,11 @@ def transitions(
         keys = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(seed, impl=_generator()), i))
         state = IntegratorState(x, jax.random.normal(keys[0], x.shape), potential, carried)
         # Row 0 is one step of no length from an unknown potential, which only evaluates the model at x.
-        step, depth = jnp.where(i == 0, 0, tuner.step_size), (jnp.where(i == 0, 1, MAX_DEPTH), MAX_DEPTH)
+        step, depth = jnp.where(i == 0, 0, tuner.step_size), (jnp.where(i == 0, 1, tuner.depth), MAX_DEPTH)
         tree = build_tree(leapfrog, lambda _, r: r @ r / 2, state, jnp.ones(size), step, keys[1], max_tree_depth=depth)
         acceptance = tree.sum_accept_probs / tree.num_proposals
         averaging = dual_averaging()[1](tuner.target - acceptance, tuner.averaging)
-        tuned = Tuner(jnp.exp(averaging[0]), tuner.target, averaging)
+        tuned = tuner._replace(step_size=jnp.exp(averaging[0]), averaging=averaging)
         tuner = jax.tree.map(lambda new, old: jnp.where((i > 0) & (tuner.target > 0), new, old), tuned, tuner)
         x, potential, carried = tree.z_proposal, tree.z_proposal_pe, tree.z_proposal_grad
         loglik, energy = carried[3 * size], tree.z_proposal_energy
