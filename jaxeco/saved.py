@@ -12,7 +12,7 @@ from jaxeco.data.arguments import random_seed
 from jaxeco.data.decoding import read_bytes
 from jaxeco.data.source import Source, first_few
 from jaxeco.engine.verdict import STATUSES, Solution
-from jaxeco.errors import DataError
+from jaxeco.errors import DataError, FitWarning, warn
 from jaxeco.models.absent import Absent
 from jaxeco.models.base import Model
 from jaxeco.models.replicas import rebuild
@@ -74,16 +74,40 @@ class _Functions:
         """Other functions than the fit's own would give wrong profiles and bootstraps, so they are tried."""
         require(isinstance(model, Model | Unfittable), "a fit has no model")
         fit = Fit(model, _solution(maximum, len(model._index), ()))
-        used = [f for name, f in getattr(model, "_arguments", {}).items() if callable(f) and name != "simulate"]
-        if used and np.isfinite(fit.loglik) and not any(isinstance(f, Absent) for f in used):
-            with jax.enable_x64(True):
-                loglik = float(model.log_likelihood(fit.params))
-            if not np.isclose(loglik, fit.loglik, rtol=1e-5, atol=1e-5):
-                raise DataError(
-                    f"With these functions the log-likelihood is {loglik:.4f}, but the fit's was {fit.loglik:.4f}. "
-                    "Give the functions that it was fitted with."
-                )
+        if _functions_of(model) and (loglik := _other_loglik(fit)) is not None:
+            raise DataError(
+                f"With these functions the log-likelihood is {loglik:.4f}, but the fit's was {fit.loglik:.4f}. "
+                "Give the functions that it was fitted with."
+            )
         return fit
+
+
+class _SavedRefits(Refits):
+    """A row's data set is not in the file. It is drawn again from the seed, so it is checked."""
+
+    def result(self, position: int) -> Fit:
+        fit = super().result(position)
+        if _other_loglik(fit) is not None:
+            warn(
+                "This row's data set cannot be drawn again exactly as it was. Its estimates stand, but do not use its "
+                "profiles, its bootstraps or predictions that depend on its responses.",
+                FitWarning,
+            )
+        return fit
+
+
+def _functions_of(model: Any) -> list[Callable[..., Any]]:
+    """The user's functions that its likelihood calls."""
+    return [f for name, f in getattr(model, "_arguments", {}).items() if callable(f) and name != "simulate"]
+
+
+def _other_loglik(fit: Any) -> float | None:
+    """The log-likelihood that the rebuilt model gives the estimates, if it is not the saved one."""
+    if not np.isfinite(fit.loglik) or any(isinstance(f, Absent) for f in _functions_of(fit._model)):
+        return None
+    with jax.enable_x64(True):
+        loglik = float(fit._model.log_likelihood(fit.params))
+    return None if np.isclose(loglik, fit.loglik, rtol=1e-5, atol=1e-5) else loglik
 
 
 def _model(
@@ -138,7 +162,7 @@ def _refits(model: Model, truth: np.ndarray, kind: str, seed: int, maxima: dict,
     require(isinstance(model, Model) and rows and kind in ("study", "parametric", "nonparametric"), "a batch is empty")
     require(truth.shape == (count,) and truth.dtype.kind == "f", "the truth does not fit its model")
     require(inputs.shape == own_inputs(model._blueprint, rows).shape and inputs.dtype.kind == "f", "inputs are wrong")
-    return Refits(model, truth, kind, random_seed(seed), _solution(maxima, count, (rows,)), inputs)
+    return _SavedRefits(model, truth, kind, random_seed(seed), _solution(maxima, count, (rows,)), inputs)
 
 
 def _bootstrap(parent: Fit, refits: Refits) -> Bootstrap:

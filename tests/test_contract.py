@@ -158,16 +158,38 @@ def test_a_saved_study_is_the_same(fitted, tmp_path):
     assert repr(loaded[0]) == repr(fitted.study[0])
 
 
+def from_the_command_line(line, subject, folder):
+    """The JSON of a command on a case's table and arguments, which its saved file must show again."""
+    name = next(name for name, cls in model_names().items() if cls == subject.cls.__name__)
+    command, *more = line.split()
+    subject.table.to_csv(folder / "data.csv", index=False)
+    flags = flags_for(subject.case.arguments, folder)
+    found = run(f"{command} {name} --json", folder / "data.csv", *flags, *more, "--save", folder / "result").json
+    assert run("show --json", folder / "result").json == found
+    return found
+
+
 def test_the_command_line_gives_the_same_fit(fitted, tmp_path):
     if any(map(callable, fitted.case.arguments.values())):
         pytest.skip("a flag cannot hold a function")
-    name = next(name for name, cls in model_names().items() if cls == fitted.cls.__name__)
-    fitted.table.to_csv(tmp_path / "data.csv", index=False)
-    flags = flags_for(fitted.case.arguments, tmp_path)
-    found = run(f"fit {name} --json", tmp_path / "data.csv", *flags, "--save", tmp_path / "fit").json
+    found = from_the_command_line("fit", fitted, tmp_path)
     assert found["loglik"] == pytest.approx(fitted.fit.loglik, abs=1e-7)
     assert [row["estimate"] for row in found["params"]] == pytest.approx(fitted.fit.params.tolist(), rel=1e-5, abs=1e-7)
-    assert run("show --json", tmp_path / "fit").json == found
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxeco.errors.FitWarning")
+def test_a_posterior_is_the_same_from_the_command_line_and_from_its_file(subject, tmp_path):
+    posterior = subject.model.sample(draws=30, warmup=60, chains=2, seed=5)
+    functions = {name: value for name, value in subject.case.arguments.items() if callable(value)}
+    posterior.save(tmp_path / "posterior")
+    loaded = je.load(tmp_path / "posterior", functions)
+    assert repr(loaded) == repr(posterior)
+    for table in (lambda p: p.estimates(), lambda p: p.priors, lambda p: p.predict(p._model._index[0][0])):
+        pd.testing.assert_frame_equal(table(loaded), table(posterior))
+    if not functions:
+        found = from_the_command_line("sample --draws 30 --warmup 60 --chains 2 --seed 5", subject, tmp_path)
+        assert [row["estimate"] for row in found["params"]] == pytest.approx(posterior.summary()["estimate"].tolist())
 
 
 def test_it_lowers_for_cuda_with_no_host_callback(fitted):

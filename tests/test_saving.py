@@ -104,6 +104,13 @@ def test_a_bootstrap_and_its_rows(fit, path, kind):
     same(again(loaded[3], path).confint(method="profile"), batch[3].confint(method="profile"))
 
 
+def test_a_row_whose_data_cannot_be_drawn_again_says_so(fit, path):
+    fit.bootstrap(40, seed=7).save(path)
+    path.write_bytes(rewritten(path.read_bytes(), lambda document: document["result"]["refits"].update(seed=8)))
+    with pytest.warns(je.FitWarning, match="cannot be drawn again"):
+        je.load(path)[3]
+
+
 def test_groups_of_every_status_under_any_keys(survey, path):
     tables = {("a", 1): survey, ("a", 2): survey.assign(detected=1), ("b", 1): survey.assign(detected=np.nan)}
     table = pd.concat(tables, names=["species", "year", None])

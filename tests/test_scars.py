@@ -1,9 +1,10 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import integrate, stats
 
 import jaxeco as je
 from jaxeco import scars
@@ -19,6 +20,75 @@ def test_the_papers_hundred_shells():
     found = je.RepairScars(PAPER).fit().estimates()
     assert found["estimate"].tolist() == pytest.approx([0.792910, 0.534759, 0.368894, 0.424016], abs=1e-6)
     assert found["se"].tolist()[:3] == pytest.approx([0.057983, 0.036475, 0.039550], abs=1e-6)
+
+
+def test_constant_other_deaths_leave_ranges():
+    found = je.RepairScars(PAPER, other_deaths="constant").fit().estimates()["estimate"]
+    ranges = {"R_min": 0.368894, "R_max": 0.792910, "p_max": 0.534759, "d_max": 0.424016}
+    assert found.to_dict() == pytest.approx({"omega": 0.368894, "mortality": 0.424016} | ranges, abs=1e-6)
+
+
+def test_unknown_other_deaths_leave_omega_alone():
+    fit = je.RepairScars(PAPER, other_deaths="unknown").fit()
+    assert fit.estimates().loc["omega", ["estimate", "se"]].tolist() == pytest.approx([0.368894, 0.039550], abs=1e-6)
+    assert fit.loglik == pytest.approx(stats.poisson.logpmf(PAPER["scars"], 0.87).sum())
+
+
+def test_min_age_conditions_the_ages():
+    fit = je.RepairScars(PAPER, min_age=1).fit()
+    assert fit.estimates().loc[["omega", "mortality"], "estimate"].tolist() == pytest.approx(
+        [87 / 235.84, 100 / 135.84]
+    )
+    ages = stats.expon.logpdf(PAPER["age"], 1, 1.3584).sum()
+    assert fit.loglik == pytest.approx(ages + stats.poisson.logpmf(PAPER["scars"], 0.87).sum())
+
+
+def test_a_death_rate_that_rises_with_age_follows_equation_23():
+    shells, (attacks, p) = PAPER.assign(age=np.linspace(0.5, 9, 100)), (0.8, 0.3)
+
+    def density(age):
+        return (0.05 + 0.04 * age) * np.exp(-attacks * p * age - 0.05 * age - 0.02 * age**2)
+
+    expected = np.log(density(shells["age"]) / integrate.quad(density, 0.5, np.inf)[0]).sum()
+    expected += stats.poisson.logpmf(shells["scars"], attacks * (1 - p) * shells["age"]).sum()
+    model = je.RepairScars(shells, other_deaths=lambda age: 0.05 + 0.04 * age, min_age=0.5)
+    with jax.enable_x64(True):
+        assert float(model.log_likelihood(np.log([attacks, p / (1 - p)]))) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("n", [300, pytest.param(1_000_000, marks=pytest.mark.slow)])
+def test_the_solvers_answers_in_figure_4_are_equations_21_and_22(n):
+    design, truth = je.RepairScars.design(shells=100), {"R": 0.79, "p": 0.533}
+    study = design.study(truth, n, seed=2)
+    found, link_se = study.estimates(), study.se.to_numpy()
+    attacks, p = found["R"].to_numpy(), found["p"].to_numpy()
+    assert (study.status == "converged").all()
+    for row in (0, n // 2, n - 1):
+        shells = study[row]._model._source.frame
+        events = 100 + shells["scars"].sum()
+        assert (attacks[row], p[row]) == pytest.approx((events / shells["age"].sum(), 100 / events), rel=1e-7)
+    # By eq. 21 every row's 100 / p is its whole number of attacks, and eq. 22 needs no more than that.
+    events = np.round(100 / p)
+    np.testing.assert_allclose(100 / p, events, rtol=1e-7)
+    np.testing.assert_allclose(link_se[:, 0], events**-0.5, rtol=1e-5)
+    np.testing.assert_allclose(link_se[:, 1] * p * (1 - p), p * np.sqrt((1 - p) / 100), rtol=1e-5)
+    assert (attacks.mean(), p.mean()) == pytest.approx((0.79, 0.533), abs=0.012)
+    assert np.mean((abs(attacks - 0.79) < 0.1) & (abs(p - 0.533) < 0.1)) > 0.85
+    assert abs(np.corrcoef(attacks, p)[0, 1]) < 0.15
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({"age": [2, -1]}, {}, "row 1, column 'age': found -1"),
+        ({"scars": [1, 0.5]}, {}, "row 1, column 'scars'"),
+        ({"age": [0, 1]}, {}, "row 0.*age 0 cannot have scars"),
+        ({}, {"min_age": 1.5}, "row 1.*below min_age"),
+    ],
+)
+def test_impossible_shells_are_named(change, options, message):
+    with pytest.raises(je.DataError, match=message):
+        je.RepairScars(pd.DataFrame({"scars": [1, 0], "age": [2, 1]} | change), **options)
 
 
 def test_the_papers_other_figures():

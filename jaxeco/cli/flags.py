@@ -155,10 +155,12 @@ def _studying(group: Any, cls: Any) -> None:
 
 
 def _sampling(group: Any) -> None:
-    group.add_argument("--draws", type=count, metavar="N", help="draws kept from each chain")
-    group.add_argument("--warmup", type=count, metavar="N", help="steps that tune each chain")
-    group.add_argument("--chains", type=count, metavar="N", help="the number of chains")
-    _repeated(group, "--prior", "NAME=PRIOR", "a NumPyro distribution with plain numbers, as in 'Normal(0, 2)'")
+    group.add_argument("--draws", type=count, metavar="N", help="draws kept from each chain (default: 1000)")
+    group.add_argument("--warmup", type=count, metavar="N", help="steps that tune each chain (default: 1000)")
+    group.add_argument("--chains", type=count, metavar="N", help="default: 4")
+    group.add_argument("--target-accept", type=float, metavar="X", help="raise it towards 1 if transitions diverge")
+    priors = "a NumPyro distribution, as in 'p=Beta(1, 1)' or 'psi:elev=Normal(0, 2)'; or the name of a preset alone"
+    _repeated(group, "--prior", "NAME=PRIOR", priors)
 
 
 def _running(group: Any, batched: bool) -> None:

@@ -16,7 +16,7 @@ from jaxeco.examples import example_path
 from jaxeco.models.truth import Terms
 
 _DISTRIBUTIONS = (
-    *("Normal", "StudentT", "Cauchy", "Laplace", "Logistic", "Uniform", "Beta"),
+    *("Normal", "StudentT", "Cauchy", "Laplace", "Logistic", "Uniform", "Beta", "TruncatedNormal"),
     *("HalfNormal", "HalfCauchy", "LogNormal", "LogUniform", "Exponential", "Gamma", "InverseGamma"),
 )
 
@@ -172,8 +172,11 @@ class Inputs:
         return truth
 
     def sampler(self) -> dict[str, Any]:
-        priors = {name: _prior(name, text) for name, text in pairs("--prior", self._arguments.prior).items()}
-        return self.chosen("draws", "warmup", "chains") | ({"priors": priors} if priors else {})
+        texts, settings = self._arguments.prior, self.chosen("draws", "warmup", "chains", "target_accept")
+        if len(texts) == 1 and texts[0].isidentifier():
+            return settings | {"priors": texts[0]}
+        priors = {name: _prior(name, text) for name, text in pairs("--prior", texts).items()}
+        return settings | ({"priors": priors} if priors else {})
 
 
 def _assignments(texts: Iterable[str]) -> list[str]:
@@ -188,8 +191,9 @@ def _prior(name: str, text: str) -> Any:
     if call is None:
         raise DataError(f"--prior {name} takes a distribution with plain numbers, as in 'Normal(0, 2)', not {text!r}.")
     family = getattr(distributions, one_of(f"The prior of {name}", call[1], _DISTRIBUTIONS))
-    values = [float(number(f"--prior {name}", item)) for item in _items(call[2])]
+    given = [item.rpartition("=") for item in _items(call[2])]
+    values = [(key.strip(), float(number(f"--prior {name}", value))) for key, _, value in given]
     try:
-        return family(*values, validate_args=True)
+        return family(*(x for key, x in values if not key), **{key: x for key, x in values if key}, validate_args=True)
     except (TypeError, ValueError):
         raise DataError(f"--prior {name}: {text!r} has too many, too few or impossible numbers.") from None

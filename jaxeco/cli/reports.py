@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.cli.terminal import in_flags
+from jaxeco.errors import DataError
 from jaxeco.results.display import _number
 from jaxeco.results.fit import Fit
 from jaxeco.results.many import Groups
@@ -84,7 +85,11 @@ class _PosteriorReport(_Single):
     kind = "posterior"
 
     def _facts(self) -> dict[str, Any]:
-        return super()._facts() | {"divergences": self.result.divergences}
+        try:
+            priors = self.result.priors
+        except DataError:  # of a kind that the saved file could not hold
+            priors = None
+        return super()._facts() | {"divergences": self.result.divergences, "priors": priors}
 
     def text(self) -> str:
         return super().text() + ("" if self.estimates.empty else f"\n\nNatural scale\n{as_text(self.estimates)}")

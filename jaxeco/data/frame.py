@@ -1,5 +1,6 @@
 """A model's view of its table: columns by role, and the rule for missing values."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.data.distinct import distinct
-from jaxeco.data.source import Source, first_few
+from jaxeco.data.source import Source, first_few, fold
 from jaxeco.errors import DataError, DataWarning, TooLittleDataError, warn
 
 
@@ -128,4 +129,8 @@ def open_table(
             raise DataError(f"columns names {role!r}, but this model's roles are: {', '.join(known) or 'none'}.")
     if not len(source):
         raise TooLittleDataError(f"{source.name} has no rows.")
+    for role in known:  # a spreadsheet has "Length Marked", and R makes that Length.Marked
+        if "_" in role and role not in roles and source.find(role) is None:
+            spelt = [name for name in source.frame if re.sub("[ .-]", "_", fold(name)) == role]
+            roles |= {role: spelt[0]} if len(spelt) == 1 else {}
     return Table(source, source, np.arange(len(source)), roles, tuple(variables), missing)

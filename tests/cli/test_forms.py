@@ -39,7 +39,7 @@ def histories():
     marks = ((age == 0) | ((age > 0) & (age < life) & seen)).astype(int)
     places = rng.choice(["forêt", "dry heath"], 200)
     table = pd.DataFrame({"history": ["".join(map(str, row)) for row in marks], "lieu": places})
-    table.loc[7, "lieu"] = ""
+    table["note"] = np.where(table.index % 3, "", "worn tag")
     return Sample("cjs --phi '`{x}`'", table, "lieu")
 
 
@@ -109,6 +109,7 @@ FORMS = {
     "blank rows": lambda t: text(t, end="\n\n") + "," * (t.shape[1] - 1) + "\n",
     "empty columns": lambda t: "".join(f",{line},,\n" for line in text(t).splitlines()),
     "row names": lambda t: text(t.set_axis(range(1, len(t) + 1)), index=True, quoting=csv.QUOTE_NONNUMERIC),
+    "words": lambda t: text(t.rename(columns=lambda name: name.replace("_", " ").title())),
     "capitals and spaces": lambda t: text(t.rename(columns=lambda name: f" {name.upper()} ")),
     **{f"missing as {na}": lambda t, na=na: text(t.replace("", na)) for na in ["NA", "N/A", "NaN", ".", "-"]},
     "TRUE and FALSE": lambda t: text(spelt(t, "FALSE", "TRUE")),
