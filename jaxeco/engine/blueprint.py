@@ -32,6 +32,7 @@ class Kernel(NamedTuple):
     broadcasts: `log_likelihood` also works on all units at once, with units (or 1) on the last axis of every
         array. `vmap` moves that axis to the front, so this is 2 to 3 times faster where units have vectors.
     options: constants that the functions find in `data` as plain Python values.
+    costly: a unit takes so long, as when it solves a differential equation, that a few are not padded to many.
     solve(data): the maximum in closed form, from all units on the last axis, as the `params`, `axes`, `ridge` and
         `flat` of a `Solution`. It spares the full solver to a model whose replicates mostly lie on a boundary.
     """
@@ -45,6 +46,7 @@ class Kernel(NamedTuple):
     draw_inputs: Callable[..., Array] | None = None
     broadcasts: bool = False
     options: tuple[tuple[str, Any], ...] = ()
+    costly: bool = False
     solve: Callable[..., tuple] | None = None
 
 

@@ -88,7 +88,7 @@ def pack(
         for p in blueprint.parameters.values()
     )
     general = purpose == "fit" and len(widths) * slots * count <= _SMALL_WORK and blueprint.count <= 64
-    parts = []
+    parts, cheap = [], not blueprint.kernel.costly
     for units in groups:
         width = int(widths[units].max())
         width = max(width if width <= 8 else _round_up(width, 2 if general else 4), (at_least or (0, 0))[1])
@@ -96,7 +96,7 @@ def pack(
             units = np.random.default_rng(0).permutation(units)
         part = _Packer(blueprint, units, width).part(count if general else None)
         if general:
-            parts.append(_padded(part, max(_round_up(part.units, 1), 256 if width <= 8 else 1)))
+            parts.append(_padded(part, max(_round_up(part.units, 1), 256 if width <= 8 and cheap else 1)))
         elif at_least:
             parts.append(_padded(part, _round_up(max(part.units, at_least[0]), 5)))
         else:
