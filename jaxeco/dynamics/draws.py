@@ -1,7 +1,9 @@
 """Draws of attack rates and the table of their prey, read and matched by name."""
 
+import itertools
 import os
 import re
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,78 +11,119 @@ import pandas as pd
 
 from jaxeco.data import cells
 from jaxeco.data.opening import Data, open_source
-from jaxeco.data.source import Source, first_few, from_frame
+from jaxeco.data.source import Source, first_few, fold, from_frame
 from jaxeco.errors import DataError, DataWarning, warn
 
-_LABEL = re.compile(r"attack_rate\[(.*)\]", re.DOTALL)
-_NEXT_KEY = re.compile(r",\s*(?=(?:prey|survey)=)")
+_LABEL = re.compile(r"(\w+)\[(.*)\]", re.DOTALL)
+_NEXT_KEY = re.compile(r",\s*(?=[^,=]+=)")
+_TRAITS = ("density", "handling_time")
 
 
 class Draws(NamedTuple):
-    """`rates` has a row per draw, chain after chain, and a column per prey. `chains` is 0 if independent."""
+    """`rates` has a row per draw, chain after chain, and a column per prey. `chains` is 0 if independent.
+
+    `departures` has each draw's density and handling time over their mean, or 1 where they were not drawn.
+    `group` has the keys, other than the prey, that the draws were labelled with.
+    """
 
     rates: pd.DataFrame
     chains: int
+    departures: dict[str, pd.DataFrame]
+    group: dict[str, str]
 
 
-def _choose_survey(where: str, found: list[str], survey: Any) -> str:
-    if str(survey) in found or (survey is None and len(found) == 1):
-        return found[0] if survey is None else str(survey)
-    raise DataError(f"{where}: the surveys are {first_few([*map(repr, found)], 8)}. Choose one of them with survey=.")
+def _chosen(where: str, keys: pd.DataFrame, survey: Any) -> np.ndarray:
+    """Which rows of `keys`, which are text, are the one group that `survey` means."""
+    several = [key for key in keys if keys[key].nunique() > 1]
+    if not isinstance(survey, Mapping):
+        survey = {} if survey is None else dict.fromkeys((several or list(keys))[:1], survey)
+    wanted, rows = {fold(key): str(value) for key, value in survey.items()}, np.ones(len(keys), bool)
+    for key in keys:
+        found = list(keys[key][rows].unique())
+        if (value := wanted.get(fold(key), found[0] if len(found) == 1 else None)) not in found:
+            how = "survey=" if len(several) < 2 else f"survey={{{', '.join(f'{name!r}: ...' for name in several)}}}"
+            raise DataError(f"{where}: {key} is one of {first_few([*map(repr, found)], 8)}. Choose with {how}.")
+        rows &= (keys[key] == value).to_numpy()
+    return rows
 
 
-def _prey_columns(source: Source, survey: Any) -> dict[str, str]:
-    """Each prey's column. Beside labelled attack rates, other columns are other quantities."""
-    keys = {
-        column: {key: value for key, _, value in (part.partition("=") for part in _NEXT_KEY.split(match[1]))}
+def _labels(source: Source, survey: Any, name: str) -> pd.DataFrame:
+    """The keys of the chosen group's columns, among those labelled as in `name[site=A, prey=mussel]`."""
+    labels = {
+        column: {key: value for key, _, value in (part.partition("=") for part in _NEXT_KEY.split(match[2]))}
         for column in source.frame
-        if (match := _LABEL.fullmatch(column))
+        if (match := _LABEL.fullmatch(column)) and match[1] == name
     }
-    if not keys:
-        return {column.strip(): column for column in source.frame if column not in ("chain", "draw", "replicate")}
-    if surveys := sorted({key["survey"] for key in keys.values() if "survey" in key}):
-        chosen = _choose_survey(source.name, surveys, survey)
-        keys = {column: key for column, key in keys.items() if key.get("survey") == chosen}
-    return {key.get("prey", column): column for column, key in keys.items()}
+    keys = pd.DataFrame(list(labels.values()), list(labels))
+    return keys.loc[_chosen(source.name, keys.drop(columns="prey", errors="ignore"), survey)]
+
+
+def _labelled(array: Any, name: str) -> pd.DataFrame:
+    """A posterior's DataArray with a row per draw. Combinations of keys that do not exist are left out."""
+    if not {"chain", "draw", "prey"} <= set(array.dims):
+        raise DataError(f"The draws have dimensions {array.dims}. They need chain, draw and prey.")
+    keys = [dim for dim in array.dims if dim not in ("chain", "draw")]
+    places = itertools.product(*(array[key].values for key in keys))
+    labels = [f"{name}[{', '.join(map('{}={}'.format, keys, place))}]" for place in places]
+    return pd.DataFrame(array.transpose("chain", "draw", *keys).values.reshape(-1, len(labels)), columns=labels)
+
+
+def _of_posterior(posterior: Any) -> pd.DataFrame:
+    """An array over several keys has NaN for pairs that do not exist, which the model's labels leave out."""
+    labels = {name: posterior._model._quantity(name).labels for name in ("attack_rate", *_TRAITS)}
+    tables = [_labelled(posterior.draws(name), name)[own] for name, own in labels.items()]
+    return pd.concat(tables, axis=1)
 
 
 def read_draws(draws: Any, survey: Any) -> Draws:
     """From a table, a posterior, its DataArray, or a result whose `estimates()` has a row per draw."""
     chains = 0
-    if not isinstance(draws, pd.DataFrame) and callable(getattr(draws, "draws", None)):
-        draws = draws.draws("attack_rate")
+    if hasattr(draws, "dims"):
+        draws, chains = _labelled(draws, "attack_rate").dropna(axis=1, how="all"), draws.sizes["chain"]
+    elif not isinstance(draws, pd.DataFrame) and callable(getattr(draws, "draws", None)):
+        draws, chains = _of_posterior(draws), draws.draws("attack_rate").sizes["chain"]
     elif not isinstance(draws, pd.DataFrame) and callable(getattr(draws, "estimates", None)):
         draws = draws.estimates()
-    if hasattr(draws, "dims"):
-        if "survey" in draws.dims:
-            surveys = [*map(str, draws["survey"].values)]
-            draws = draws.isel(survey=surveys.index(_choose_survey("the draws", surveys, survey)))
-            draws = draws.dropna("prey", how="all") if "prey" in draws.dims else draws  # other surveys' prey
-        if set(draws.dims) != {"chain", "draw", "prey"}:
-            raise DataError(f"The draws have dimensions {draws.dims}. They need chain, draw and prey.")
-        values = draws.transpose("chain", "draw", "prey").values
-        chains, draws = len(values), pd.DataFrame(np.concatenate(values), columns=draws["prey"].values)
     if isinstance(draws, (str, os.PathLike)):
         source = open_source(draws)
     elif isinstance(draws, pd.DataFrame) and not {"estimate", "se"} <= set(draws.columns):
-        source = from_frame(draws.rename_axis([None] * draws.index.nlevels), "the draws")
+        # A draw in which every predator was feeding has no finite rates.
+        source = from_frame(draws.replace(np.inf, np.nan).rename_axis([None] * draws.index.nlevels), "the draws")
     else:
         raise DataError(
             "The draws need a row per draw and a column per prey. Give such a table, or the result of "
             "fit.bootstrap(n) or model.sample()."
         )
-    columns = _prey_columns(source, survey)
-    rates = {prey: cells.non_negative(source, source.column(column)) for prey, column in columns.items()}
-    return Draws(pd.DataFrame(rates, pd.Index(source.rows, name="draw")), chains)
+
+    def table(keys: pd.DataFrame) -> pd.DataFrame:
+        columns = zip(keys.get("prey", keys.index), keys.index, strict=True)
+        values = {prey: cells.non_negative(source, source.column(column)) for prey, column in columns}
+        return pd.DataFrame(values, pd.Index(source.rows, name="draw"))
+
+    if not len(keys := _labels(source, survey, "attack_rate")):
+        plain = [column for column in source.frame if column not in ("chain", "draw", "replicate")]
+        keys = pd.DataFrame({"prey": [column.strip() for column in plain]}, plain)
+    rates, group = table(keys), {key: keys[key].iloc[0] for key in keys if key != "prey"}
+    traits = {name: table(_labels(source, group, name)).reindex(columns=rates.columns) for name in _TRAITS}
+    return Draws(rates, chains, {name: (drawn / drawn.mean()).fillna(1) for name, drawn in traits.items()}, group)
 
 
-def read_prey(prey_table: Data, survey: Any, rates: pd.DataFrame) -> pd.DataFrame:
+def read_prey(prey_table: Data, survey: Any, draws: Draws) -> pd.DataFrame:
     """A row for each column of `rates`, with repeated rows averaged. Prey never eaten need no values."""
-    source = open_source(prey_table, text=["prey", "survey"])
-    if column := source.find("survey"):
-        surveys = cells.labels(source, column).rename_categories(str)
-        source.refuse(surveys.isna(), column, "Name the survey.")
-        source = source.take(surveys == _choose_survey(source.name, list(surveys.categories), survey))
+    source, rates, groups = open_source(prey_table, text=["prey", "survey"]), draws.rates, draws.group
+    keys = {}
+    for key in dict.fromkeys([*(survey if isinstance(survey, Mapping) else []), *groups, "survey"]):
+        if column := source.find(key):
+            keys[key] = cells.labels(source, column).rename_categories(str)
+            source.refuse(keys[key].isna(), column, f"Name the {key}.")
+    if keys:
+        source = source.take(
+            _chosen(
+                source.name,
+                pd.DataFrame(keys),
+                {**survey, **groups} if isinstance(survey, Mapping) else groups or survey,
+            )
+        )
     names = cells.labels(source, source.column("prey")).rename_categories(str)
     source.refuse(names.isna(), source.column("prey"), "Name the prey.")
     wanted = ["density", "handling_time", *filter(source.find, ["weight", "efficiency"])]

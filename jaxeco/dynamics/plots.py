@@ -1,4 +1,4 @@
-"""Phase planes and maps of regimes, in Okabe and Ito's colours."""
+"""Phase planes and maps of regimes."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,18 +6,12 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.errors import DataError
+from jaxeco.results.plots.style import COLOURS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_BLUE, _ORANGE, _GREEN, _VERMILION, _SKY, _PURPLE = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#56B4E9",
-    "#CC79A7",
-)
+_BLUE, _VERMILION, _GREEN, _ORANGE, _PURPLE, _SKY = COLOURS[:6]
 _REGIMES = {
     "stable": _BLUE,
     "coexistence": _BLUE,

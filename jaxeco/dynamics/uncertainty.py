@@ -1,12 +1,12 @@
 """From estimate to conclusion: carry draws of attack rates through the stability analysis."""
 
 import dataclasses
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxeco.data.arguments import critical_value
 from jaxeco.data.opening import Data
 from jaxeco.data.source import first_few
 from jaxeco.dynamics.cases import numbers
@@ -46,16 +46,18 @@ def _effective_size(values: np.ndarray, chains: int) -> float:
     return min(size, len(values)) if size > 0 else len(values)
 
 
-def _share(hits: np.ndarray, attack_rate: np.ndarray, chains: int, level: float) -> list[float]:
+def _share(hits: np.ndarray, attack_rate: np.ndarray, chains: int, z: float) -> list[float]:
     """Estimate, error and Wilson's interval, which keeps a width when no draw or every draw is a hit."""
-    share, z = hits.mean(), NormalDist().inv_cdf((1 + level) / 2)
+    share = hits.mean()
     size = _effective_size(hits.astype(float) if 0 < share < 1 else attack_rate, chains)
     se, pull = np.sqrt(share * (1 - share) / size), z**2 / size
     ends = (share + pull / 2 + np.array([-z, z]) * np.sqrt(se**2 + pull / (4 * size))) / (1 + pull)
     return [share, se, *ends.clip(0, 1)]
 
 
-def _feeding(rates: pd.DataFrame, prey: pd.DataFrame, focal: str) -> dict[str, Any]:
+def _feeding(
+    rates: pd.DataFrame, prey: pd.DataFrame, departures: dict[str, pd.DataFrame], focal: str
+) -> dict[str, Any]:
     """The model's feeding parameters for each draw. Other prey count by their worth against the focal one."""
     if focal not in prey.index:
         raise DataError(f"focal is {focal!r}, but the draws are of {first_few([*map(repr, prey.index)], 12)}.")
@@ -65,14 +67,15 @@ def _feeding(rates: pd.DataFrame, prey: pd.DataFrame, focal: str) -> dict[str, A
     for name in own.index.drop("handling_time"):
         numbers(f"The {name} of {focal!r}", own[name], positive=True)
     worth = prey.filter(["weight", "efficiency"]).prod(axis=1)
-    intake = (rates * prey["density"]).drop(columns=focal)
+    density, handling = (departures[name] * prey[name] for name in ("density", "handling_time"))
+    intake = (rates * density).drop(columns=focal)
     return {
-        "prey": own["density"],
+        "prey": density[focal].to_numpy(),
         "attack_rate": rates[focal].to_numpy(),
-        "handling_time": own["handling_time"],
+        "handling_time": handling[focal].to_numpy(),
         "efficiency": own.get("efficiency", 0.25),
         "other_intake": intake.to_numpy() @ (worth.drop(focal) / worth[focal]).to_numpy(),
-        "other_saturation": intake.to_numpy() @ prey["handling_time"].drop(focal).to_numpy(),
+        "other_saturation": (intake * handling.drop(columns=focal)).to_numpy().sum(axis=1),
     }
 
 
@@ -101,7 +104,9 @@ def stability_probability(
     prey. `prey_table` has `prey, density, handling_time`, and optionally `weight` and `efficiency`.
     `PredatorPrey` is calibrated afresh for every draw, to the focal prey's density and the `predator`
     density. That and the prey's `immigration` and `self_limitation` may each have a value per draw.
-    `survey` picks one of several, and `specialist` asks about `PredatorPrey.specialist()` instead.
+    Densities and handling times vary about the table's as they did in the draws.
+    `survey` picks one of several; with more keys it is a mapping, as in {"predator": "whelk", "site": "A"}.
+    `specialist` asks about `PredatorPrey.specialist()` instead.
 
     >>> draws = pd.DataFrame({"mussel": [1e-5, 2e-5, 3e-5, 9e-5], "barnacle": 2.7e-6})
     >>> prey = pd.DataFrame({"prey": ["mussel", "barnacle"], "density": [4800, 1e5],
@@ -110,10 +115,9 @@ def stability_probability(
     ...                       self_limitation=2.75e-8).probability
     0.75
     """
-    if not 0 < level < 1:
-        raise DataError(f"level is {level!r}. Give a number between 0 and 1, such as 0.95.")
-    rates, chains = read_draws(draws, survey)
-    given = _feeding(rates, read_prey(prey_table, survey, rates), str(focal).strip())
+    z, found = critical_value(level), read_draws(draws, survey)
+    rates, chains = found.rates, found.chains
+    given = _feeding(rates, read_prey(prey_table, survey, found), found.departures, str(focal).strip())
     for name, value in (
         ("predator", predator),
         ("immigration", immigration),
@@ -139,7 +143,7 @@ def stability_probability(
 
     regime, attack_rate = table["regime"].to_numpy()[complete], given["attack_rate"][complete]
     listed = [*REGIMES, *([_NO_INTERACTION] if _NO_INTERACTION in regime else [])]
-    shares = [_share(regime == name, attack_rate, chains, level) for name in listed]
+    shares = [_share(regime == name, attack_rate, chains, z) for name in listed]
     if getattr(draws, "status", None) is not None and str(draws.status) == "suspect":
         warn("The posterior is suspect, and so is this probability. See its problems.", FitWarning)
     regimes = pd.DataFrame(shares, pd.Index(listed, name="regime"), ["estimate", "se", "lower", "upper"])

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxeco.data.arguments import one_of
 from jaxeco.data.limits import check_limit
 from jaxeco.dynamics.loops import community_matrix
 from jaxeco.errors import DataError
@@ -126,8 +127,7 @@ class WebFamily:
         >>> len(WebFamily.intraguild("direct")), len(WebFamily.intraguild("indirect"))
         (26244, 708588)
         """
-        if basal not in ("direct", "indirect"):
-            raise DataError(f"basal is {basal!r}. Give 'direct' or 'indirect'.")
+        one_of("basal", basal, ["direct", "indirect"])
         predators = omnivore, intermediate = "omnivore", "intermediate"
         prey = shared, omnivores, intermediates = "shared prey", "omnivore's prey", "intermediate's prey"
         species = [*predators, *prey, *(["mediator"] if basal == "indirect" else [])]

@@ -2,17 +2,17 @@
 
 import os
 from collections.abc import Mapping
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxeco.data import cells
+from jaxeco.data.arguments import critical_value, whole
 from jaxeco.data.limits import check_limit
 from jaxeco.data.source import fold
 from jaxeco.errors import DataError, FitWarning, warn
-from jaxeco.feeding.inputs import Table, open_table, upper_tail, whole_number, whole_numbers
+from jaxeco.feeding.inputs import Table, open_table, whole_numbers
 
 
 def _open_diet(data: Any, columns: Mapping[str, str] | None) -> Table:
@@ -80,7 +80,7 @@ def accumulation(
     >>> accumulation(seen)["estimate"].round(2).tolist()
     [1.5, 2.0]
     """
-    z = NormalDist().inv_cdf(upper_tail(level))
+    z = critical_value(level)
 
     def curve(table: Table) -> pd.DataFrame:
         surveys, (prey, counts) = table.read("survey", cells.labels), _meals(table, not_feeding)
@@ -112,7 +112,7 @@ def rarefaction(
     >>> rarefaction({"mussel": 185, "barnacle": 265, "limpet": 1}, events=100)["estimate"].round(2).tolist()
     [2.22]
     """
-    z = NormalDist().inv_cdf(upper_tail(level))
+    z = critical_value(level)
 
     def curve(table: Table) -> pd.DataFrame:
         counts = _totals(table, not_feeding)
@@ -157,7 +157,7 @@ def richness(
     >>> richness([1, 1, 2, 3, 5, 40])[["observed", "estimate"]].round(2).to_numpy().tolist()
     [[6.0, 7.65]]
     """
-    z, rare = NormalDist().inv_cdf(upper_tail(level)), whole_number("rare", rare, 3)
+    z, rare = critical_value(level), whole("rare", rare, 3)
 
     def extrapolate(table: Table) -> pd.DataFrame:
         sizes, species = np.unique(_totals(table, not_feeding).clip(max=rare), return_counts=True)

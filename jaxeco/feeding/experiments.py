@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.data import cells
+from jaxeco.data.arguments import random_seed, tails, whole
 from jaxeco.data.limits import check_limit
 from jaxeco.data.opening import Data
 from jaxeco.errors import DataError, FitWarning, warn
-from jaxeco.feeding.inputs import Table, open_table, upper_tail, whole_number
+from jaxeco.feeding.inputs import Table, open_table
 
 _ROLES = ("predators", "prey_end", "prey_start", "duration", "reduced")
 # By whether predators are present, and whether the prey were thinned.
@@ -134,6 +135,6 @@ def interaction_indices(
     >>> interaction_indices(cages)["estimate"].to_dict()
     {'paine': -0.1, 'paine_variant': -0.2}
     """
-    n, seed, tail = whole_number("n", n, 2), whole_number("seed", seed, 0), upper_tail(level)
+    n, seed, tail = whole("n", n, 2), random_seed(seed), tails(level)[1]
     table = open_table(cages, _ROLES, columns).without_missing("prey_end", cells.non_negative)
     return table.each(by, lambda group: _indices(group, n, seed, tail))

@@ -1,4 +1,4 @@
-"""Tables by role, and checks on arguments."""
+"""Tables by role, and lists of whole numbers."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.data import cells
+from jaxeco.data.arguments import whole
 from jaxeco.data.opening import Data, open_source
 from jaxeco.data.source import Source
 from jaxeco.errors import DataError, DataWarning, warn
@@ -68,22 +69,6 @@ def open_table(data: Data, roles: Sequence[str], columns: Mapping[str, str] | No
 
 def whole_numbers(name: str, values: Any, least: int = 1) -> np.ndarray:
     """One or more whole numbers, as (k,)."""
-    array = np.ravel(values)
-    if array.dtype.kind not in "iuf" or not array.size or not np.all((array >= least) & (array < 2**63)):
-        raise DataError(f"{name} is {values!r}. Give whole numbers, {least} or more.")
-    if np.any(array % 1):
-        raise DataError(f"{name} is {values!r}. Give whole numbers, without fractions.")
-    return array.astype(np.int64)
-
-
-def whole_number(name: str, value: Any, least: int = 1) -> int:
-    if np.ndim(value):
-        raise DataError(f"{name} is {value!r}. Give a single whole number.")
-    return int(whole_numbers(name, value, least)[0])
-
-
-def upper_tail(level: float) -> float:
-    """The quantile at the upper end of a central interval."""
-    if not 0 < level < 1:
-        raise DataError(f"level is {level!r}. Give a number between 0 and 1, such as 0.95.")
-    return (1 + level) / 2
+    if not np.size(values):
+        raise DataError(f"{name} is empty. Give one or more whole numbers.")
+    return np.array([whole(name, value, least) for value in np.ravel(values).tolist()])

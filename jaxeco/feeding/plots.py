@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.errors import DataError
+from jaxeco.results.plots.style import COLOURS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_OKABE_ITO = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
 
 
 def _canvas(ax: "Axes | None", **settings: Any) -> tuple[Any, "Axes"]:
@@ -31,7 +30,7 @@ def accuracy(populations: pd.DataFrame, ax: "Axes | None") -> Any:
     label = "R² of estimated and true attack rates"
     figure, ax = _canvas(ax, xlabel="Predators surveyed")
     if not varied:
-        ax.plot(populations.groupby("predators")["r_squared"].mean(), "o-", color=_OKABE_ITO[0])
+        ax.plot(populations.groupby("predators")["r_squared"].mean(), "o-", color=COLOURS[0])
         ax.set(ylabel=label, ylim=(0, 1.02))
         return figure
     grid = populations.groupby([*varied, "predators"])["r_squared"].mean().unstack()
@@ -48,9 +47,9 @@ def error(populations: pd.DataFrame, ax: "Axes | None") -> Any:
     """Error against the share of the diet that was seen, with a least-squares line."""
     figure, ax = _canvas(ax, xlabel="Share of the diet seen", ylabel="Mean absolute error of attack rates (%)")
     seen, errors = populations[["diet_seen", "error"]].dropna().to_numpy().T
-    ax.scatter(seen, errors, s=12, color=_OKABE_ITO[0], alpha=0.6, linewidths=0)
+    ax.scatter(seen, errors, s=12, color=COLOURS[0], alpha=0.6, linewidths=0)
     if len(ends := np.unique(seen)) > 1:
-        ax.plot(ends, np.polyval(np.polyfit(seen, errors, 1), ends), color=_OKABE_ITO[5])
+        ax.plot(ends, np.polyval(np.polyfit(seen, errors, 1), ends), color=COLOURS[1])
     ax.set_ylim(bottom=0)
     return figure
 
@@ -59,7 +58,7 @@ def linearity(prey: pd.DataFrame, index: str, ax: "Axes | None") -> Any:
     """A linearity index of every prey against the share of its predators that were feeding."""
     label = {"mu": "Multispecies linearity, μ", "sigma": "Single-species linearity, σ"}[index]
     figure, ax = _canvas(ax, xlabel="Share of predators feeding", ylabel=label, xlim=(0, 1), ylim=(0, 1.02))
-    for (richness, part), colour in zip(prey.groupby("richness"), itertools.cycle(_OKABE_ITO)):
+    for (richness, part), colour in zip(prey.groupby("richness"), itertools.cycle(COLOURS)):
         ax.scatter(
             part["feeding"],
             part[index],

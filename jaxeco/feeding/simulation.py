@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.data import cells
+from jaxeco.data.arguments import one_of, random_seed, whole
 from jaxeco.data.limits import check_limit
 from jaxeco.data.opening import Data
 from jaxeco.errors import DataError, FitWarning, warn
 from jaxeco.feeding import plots
 from jaxeco.feeding.foragers import survey_counts
-from jaxeco.feeding.inputs import open_table, whole_number, whole_numbers
+from jaxeco.feeding.inputs import open_table, whole_numbers
 from jaxeco.numerics.linearity import linearity
 
 if TYPE_CHECKING:
@@ -47,8 +48,8 @@ def simulate_surveys(
     >>> survey["prey"].tolist(), int(survey["count"].sum())
     (['mussel', 'Not Feeding'], 300)
     """
-    predators, n = whole_number("predators", predators), whole_number("n", n)
-    burn_in, seed = whole_number("burn_in", burn_in), whole_number("seed", seed, 0)
+    predators, n = whole("predators", predators), whole("n", n)
+    burn_in, seed = whole("burn_in", burn_in), random_seed(seed)
     table = open_table(prey_table, ("prey", *_TRAITS), columns)
     names = pd.Index([*table.read("prey", cells.labels), "Not Feeding"])
     if len(names) == 1:
@@ -75,10 +76,8 @@ class Simulation:
 
     def plot(self, kind: str = "r_squared", *, ax: "Axes | None" = None) -> "Figure":
         """Novak's Figure 2.1 ("r_squared"), 2.2 ("error") or 5.5 ("mu" or "sigma")."""
-        if kind in ("mu", "sigma"):
+        if one_of("kind", kind, ["r_squared", "error", "mu", "sigma"]) in ("mu", "sigma"):
             return plots.linearity(self.prey.join(self.populations[["feeding", "richness"]]), kind, ax)
-        if kind not in ("r_squared", "error"):
-            raise DataError(f"kind is {kind!r}. Give 'r_squared', 'error', 'mu' or 'sigma'.")
         return (plots.accuracy if kind == "r_squared" else plots.error)(self.populations, ax)
 
 
@@ -129,17 +128,16 @@ def simulate_populations(
     >>> bool(found.populations.groupby("predators")["r_squared"].mean().is_monotonic_increasing)
     True
     """
-    if attack_rates not in ("uniform", "beta"):
-        raise DataError(f"attack_rates is {attack_rates!r}. Give 'uniform' or 'beta'.")
+    one_of("attack_rates", attack_rates, ["uniform", "beta"])
     levels = np.ravel(activity)
     if levels.dtype.kind not in "iuf" or not levels.size or not np.all(np.isfinite(levels) & (levels > 0)):
         raise DataError(f"activity is {activity!r}. Give one or more numbers above 0.")
-    burn_in, seed = whole_number("burn_in", burn_in), whole_number("seed", seed, 0)
+    burn_in, seed = whole("burn_in", burn_in), random_seed(seed)
     axes = {
         "predators": whole_numbers("predators", predators),
         "richness": whole_numbers("richness", richness),
     }
-    replicates, widest = whole_number("replicates", replicates), int(axes["richness"].max())
+    replicates, widest = whole("replicates", replicates), int(axes["richness"].max())
     size = len(axes["predators"]) * len(axes["richness"]) * len(levels) * replicates
     check_limit("array_cells", 8 * size * widest, f"{size:,} populations of up to {widest:,} prey")
     axes |= {"activity": levels, "replicate": np.arange(replicates)}

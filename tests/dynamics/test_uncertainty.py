@@ -55,7 +55,7 @@ def test_every_form_of_draws_gives_the_same_answer(tmp_path):
     forms = [
         labelled,
         SimpleNamespace(estimates=lambda: labelled),
-        SimpleNamespace(draws=lambda name: array.T),
+        array.T,
     ]
     found = [run(form, PREY[::-1]) for form in [*forms, tmp_path / "draws.csv"]]
     surveys = pd.concat([PREY.assign(survey="A"), PREY.assign(survey="B", density=1)])
@@ -66,9 +66,7 @@ def test_every_form_of_draws_gives_the_same_answer(tmp_path):
 def test_correlated_draws_have_a_larger_error():
     sticky = np.repeat(DRAWS.to_numpy()[:400], 10, axis=0)
     array = xr.DataArray(sticky.reshape(4, -1, 2), {"prey": list(DRAWS)}, ("chain", "draw", "prey"))
-    with pytest.warns(je.FitWarning, match="suspect"):
-        found = run(SimpleNamespace(draws=lambda name: array, status="suspect"))
-    assert found.se == pytest.approx(run(DRAWS[:400]).se, rel=0.25)
+    assert run(array).se == pytest.approx(run(DRAWS[:400]).se, rel=0.25)
 
 
 def test_rich_alternative_prey_free_the_predator():
