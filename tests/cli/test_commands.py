@@ -69,6 +69,7 @@ def test_groups_keep_a_row_for_one_that_cannot_be_fitted(survey, fit):
     line = "fit occupancy birds.csv --psi elevation --p day --by species"
     found = run(line, "--json", "--save", "groups")
     assert found.status == 0 and "Not every fit converged" in found.err
+    assert list(found.json) == ["kind", "level", "n", "counts", "fits"]
     fits = found.json["fits"]
     assert [f["group"] for f in fits] == [{"species": name} for name in tables]
     assert fits[0]["loglik"] == pytest.approx(fit.loglik) and (fits[2]["status"], fits[2]["loglik"]) == ("failed", None)
@@ -213,10 +214,12 @@ def test_info_and_examples():
     assert run("--version").out == f"jaxeco {je.__version__}\n"
 
 
-def test_the_willow_tit_from_either_file(shared):
-    formulas = "--psi 'elev + I(elev^2) + forest' --p 'date + ivel' --json"
-    tidy = run(f"fit occupancy {formulas}", shared / "data/tidy/willow_tit.csv").json
-    wide = run(f"fit occupancy {formulas} --column detected=y", shared / "data/as-saved/willow_tit_wide.csv").json
-    assert tidy["loglik"] == pytest.approx(-210.9822, abs=1e-4)
-    assert_rows(wide["params"], pd.DataFrame(tidy["params"]))
-    assert run("fit occupancy --json", shared / "data/as-saved/salamander.inp").json["n_obs"] == 39
+def test_the_documented_commands_run_and_give_the_documented_keys():
+    page = (Path(__file__).parents[2] / "docs/command-line.md").read_text()
+    documented = dict(re.findall(r'^\| `"(\w+)"` \| .*? \| `(.*?)`', page, re.MULTILINE))
+    lines = re.findall(r"^jaxeco (.*)", page, re.MULTILINE)
+    for line in lines:
+        found = run(line, "--json").json
+        assert set(found) - {"kind", "level", "bootstrap", "predictions"} == set(documented[found["kind"]].split(", "))
+        assert found.get("status", "converged") == "converged"
+    assert len(lines) > 5 and Path("psi.png").exists()

@@ -168,6 +168,15 @@ def test_repeated_columns(fit_of):
         assert numbers(fit_of(long, text(table))) == pytest.approx(numbers(fit_of(long, text(long.table))), rel=1e-6)
 
 
+def test_histories_in_marks_own_format(fit_of, tmp_path):
+    whole = histories()
+    counts = pd.crosstab(whole.table["history"], whole.table["lieu"])
+    records = "".join(f"/* {i} */ {history} {a} {b};\r" for i, (history, a, b) in enumerate(counts.itertuples()))
+    (tmp_path / "birds.INP").write_text(records, "utf-16", newline="")
+    found = run("fit cjs --phi group --groups 'dry heath,forêt' --json", tmp_path / "birds.INP")
+    assert numbers(found) == pytest.approx(numbers(fit_of(whole, text(whole.table))), rel=1e-6)
+
+
 def test_histories_that_lost_their_zeros_need_the_number_of_occasions(fit_of):
     whole = histories()
     expected = numbers(fit_of(whole, text(whole.table)))
