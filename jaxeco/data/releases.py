@@ -16,7 +16,7 @@ class Releases(NamedTuple):
     """Arrays with a row for each animal. Step t leads from occasion t to the next, where `looked` and `seen` apply.
 
     An animal is `at_risk` from its first capture until it is last looked for, or lost on capture.
-    `count` is its releases before the last occasion.
+    `released` counts its releases before the last occasion.
     """
 
     histories: np.ndarray
@@ -24,7 +24,7 @@ class Releases(NamedTuple):
     at_risk: np.ndarray
     looked: np.ndarray
     seen: np.ndarray
-    count: np.ndarray
+    released: np.ndarray
 
 
 def read_releases(table: Table, occasions: int | None) -> Releases:

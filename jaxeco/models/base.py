@@ -60,6 +60,8 @@ class Model:
     _has_responses = True
     # The parameters that are random effects. A model with any has no maximum worth finding, and only samples.
     _effects: tuple[str, ...] = ()
+    # Probabilities for a unit of time that the user chose, whose default priors are centred on the first guess.
+    _timed: tuple[str, ...] = ()
     # For one data set of a bootstrap: its resampled `_weight` and redrawn `inputs`, which no table holds.
     _changes: Mapping[str, np.ndarray] = {}
 

@@ -30,12 +30,12 @@ from jaxeco.engine.misfit import freeman_tukey
 from jaxeco.errors import DataError, TooLittleDataError
 from jaxeco.models import upstream
 from jaxeco.models.base import Model
-from jaxeco.models.cjs_curves import curves
+from jaxeco.models.cjs_curves import curves, in_unit_time
 from jaxeco.models.declare import Option, Parameter
 from jaxeco.models.derived import Reported
 from jaxeco.models.replicas import repeated_rows
 from jaxeco.numerics import draws, forward
-from jaxeco.numerics.survival import m_array, safe_log, size_factor
+from jaxeco.numerics.survival import m_array, never_again, safe_log
 
 
 def first_step(data: Arrays) -> Array:
@@ -45,9 +45,7 @@ def first_step(data: Arrays) -> Array:
 
 def staying(values: Arrays, data: Arrays) -> Array:
     """The chance of staying alive and marked through each step: 1 where the animal is not at risk."""
-    chance = values["phi"]
-    if "c" in values:
-        chance = chance * size_factor(values["c"], data["size"])
+    chance = in_unit_time(values, data)
     if "intervals" in data:
         loss = upstream.value(data, "rate") if "rate" in data else 0
         chance = jnp.exp(data["intervals"] * (safe_log(chance) - loss))
@@ -61,6 +59,21 @@ def log_likelihood(values: Arrays, data: Arrays) -> Array:
     if_dead, if_alive = 1 - seen.astype(p.dtype), jnp.where(data["looked"], jnp.where(seen, p, 1 - p), 1)
     observed = (jnp.concatenate([jnp.ones_like(a[:1]), a]) for a in (if_dead, if_alive))
     return forward.log_likelihood(forward.Chain(jnp.ones((), p.dtype), jnp.zeros(len(p), p.dtype), survival, *observed))
+
+
+def tally(data: Arrays) -> Arrays:
+    """Where all of an animal's steps are alike, three counts hold all that its history says."""
+    seen, at_risk = data["seen"], data["at_risk"]
+    step = jnp.arange(1, len(seen) + 1, dtype=jnp.int32)
+    unseen = (at_risk * step).max() - jnp.maximum((seen * step).max(), (first_step(data) * step).max() - 1)
+    return {"caught": seen.sum(dtype=jnp.int32), "lived": at_risk.sum(dtype=jnp.int32) - unseen, "unseen": unseen}
+
+
+def tallied_log_likelihood(values: Arrays, data: Arrays) -> Array:
+    """What the forward algorithm then comes to."""
+    survival, p, lived, caught = in_unit_time(values, data), values["p"], data["lived"], data["caught"]
+    known = lived * safe_log(survival) + caught * safe_log(p) + (lived - caught) * safe_log(1 - p)
+    return known + safe_log(never_again(survival, p, data["unseen"], len(data["seen"])))
 
 
 def simulate(key: Array, values: Arrays, data: Arrays) -> Arrays:
@@ -135,14 +148,19 @@ class CJS(Model):
             return Cells(tables, Places(unit, step, count) if timed else Places(unit), roles)
 
         at_risk, loss = data["at_risk"], self._upstream.variables("rate")
-        made = {
-            "step": cells_of(at_risk, 0, [*self._used("phi", "c"), *loss]),
-            "search": cells_of(data["looked"], 1, self._used("p")),
-            "release": cells_of(at_risk & (at_risk.cumsum(axis=1) == 1), 0, self._used("phi0"), timed=False),
-        }
         shared = self._upstream.shared()
         if intervals is not None or "rate" in self._upstream:
             shared["intervals"] = np.ones(count) if intervals is None else intervals
+        self._timed = ("phi",) * (intervals is not None)
+        plain = "intervals" not in shared and "phi0" not in self._active() and (data["looked"] == at_risk).all()
+        self._steady = plain and all(map(table.source.find, table.variables))
+        first = cells_of(np.diff(at_risk, prepend=False) & at_risk, 0, self._used("phi0"), timed=False)
+        made = dict.fromkeys(("release", "step", "search"), first)
+        if self._steady:
+            steps.side_variables(table.source, side, table.variables)
+        else:
+            made["step"] = cells_of(at_risk, 0, [*self._used("phi", "c"), *loss])
+            made["search"] = cells_of(data["looked"], 1, self._used("p"))
         if settings["size"] is not None:
             data["size"] = cells.positive(table.source, table.source.column(settings["size"]))
         if "rate" in self._upstream:
@@ -174,7 +192,7 @@ class CJS(Model):
         if source.find("occasion") and "occasion" in map(str.casefold, table.variables):
             raise DataError(f"{source.name}: in a formula, occasion counts along the history. Rename that column.")
         needed = [*map(source.find, [*self._used("phi", "c"), *self._upstream.variables("rate")])]
-        for column in filter(None, [*needed, size is not None and source.column(size, "for size")]):
+        for column in filter(None, [*needed, None if size is None else source.column(size, "for size")]):
             advice = f"{steps.NO_GAPS} Fill it in, or remove the animal."
             source.refuse(followed & is_missing(source.frame[column]), column, advice)
         return table.take(~self._idle).complete(has_history[~self._idle])
@@ -195,6 +213,8 @@ class CJS(Model):
         return ["phi", "p", *["phi0"] * handled, *["c"] * (self._settings["size"] is not None)]
 
     def _kernel(self) -> Kernel:
+        if self._steady:
+            return Kernel(tallied_log_likelihood, simulate, tally, statistic=misfit, broadcasts=True)
         return Kernel(log_likelihood, simulate, statistic=misfit, broadcasts=True)
 
     def _guesses(self) -> list[dict[str, Any]]:
@@ -228,7 +248,8 @@ class CJS(Model):
     def _n_obs(self) -> int:
         found, idle = self._releases, self._idle
         return round(
-            found.count[self._layout.table.kept] @ self._blueprint.weights + found.count[idle] @ abs(found.freq[idle])
+            found.released[self._layout.table.kept] @ self._blueprint.weights
+            + found.released[idle] @ abs(found.freq[idle])
         )
 
     def _describe(self) -> list[str]:

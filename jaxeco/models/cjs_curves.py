@@ -1,6 +1,7 @@
 """What a fit of `CJS` says of survival in the wild, free of tag loss and handling."""
 
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +16,12 @@ from jaxeco.models.derived import Derived
 from jaxeco.numerics.survival import log_size_factor_over, safe_log, size_factor
 
 
+def in_unit_time(values: Arrays, data: Arrays) -> Array:
+    return values["phi"] * size_factor(values["c"], data["size"]) if "c" in values else values["phi"]
+
+
 def survival(values: Arrays, data: Arrays) -> Array:
-    chance = values["phi"] * size_factor(values["c"], data["size"]) if "c" in values else values["phi"]
-    return jnp.exp(data["elapsed"] * safe_log(chance))
+    return jnp.exp(data["elapsed"] * safe_log(in_unit_time(values, data)))
 
 
 def survival_to_age(values: Arrays, data: Arrays) -> Array:
@@ -37,16 +41,10 @@ def _ages(inputs: upstream.Upstream, cases: Cells) -> dict[str, np.ndarray]:
 
 
 def curves(size: str | None, inputs: upstream.Upstream) -> list[Derived]:
-    needs, reads = (("phi",), ()) if size is None else (("phi", "c"), (size,))
-    spans = partial(_spans, size)
-    found = [
-        Derived(
-            "survival", survival, needs, "logit", (), "step", lambda _: pd.DataFrame({"elapsed": [1]}), reads, spans
-        )
-    ]
+    curve = partial(Derived, needs=("phi",) if size is None else ("phi", "c"), link="logit", per="step")
+    once, reads = pd.DataFrame({"elapsed": [1]}), () if size is None else (size,)
+    found = [curve("survival", survival, grid=lambda _: once, reads=reads, arrays=partial(_spans, size))]
     if "k" in inputs:
-        ages, reads = lambda _: grid("age", 3 / inputs.typical("k")), ("age", *inputs.variables("k"))
-        found.append(
-            Derived("survival_to_age", survival_to_age, needs, "logit", (), "step", ages, reads, partial(_ages, inputs))
-        )
+        along: Any = {"grid": lambda _: grid("age", 3 / inputs.typical("k")), "reads": ("age", *inputs.variables("k"))}
+        found.append(curve("survival_to_age", survival_to_age, arrays=partial(_ages, inputs), **along))
     return found

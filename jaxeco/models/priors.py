@@ -180,7 +180,8 @@ def _default(model: "Model", name: str, at: np.ndarray) -> Prior:
     sizes = Counter(terms)
     spread = [_SPREADS[link][1] / sizes[term] ** 0.5 if term else _SPREADS[link][0] for term in terms]
     # A positive quantity has units of its own, so its prior is centred on the model's rough guess.
-    guess = (blueprint.to_user @ blueprint.starts[0])[at] if link == "log" else np.zeros(len(at))
+    has_units = link == "log" or name in model._timed
+    guess = (blueprint.to_user @ blueprint.starts[0])[at] if has_units else np.zeros(len(at))
     centre = _standardiser(model, name) @ guess
     return Prior(at, family("Normal", np.round(centre, 10) + 0.0, spread), is_standardised=True)
 

@@ -16,8 +16,19 @@ def size_factor(c: Array, size: Array) -> Array:
 
 
 def safe_log(x: Array) -> Array:
-    """A log whose derivatives stay finite at 0, where a parameter may be fixed."""
-    return jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny ** 0.3))
+    """A log that has a finite floor and no slope at 0, where a parameter may be fixed."""
+    floor = jnp.finfo(x.dtype).tiny ** 0.3
+    return jnp.where(x < floor, -1e30, jnp.log(jnp.maximum(x, floor)))
+
+
+def never_again(survival: Array, p: Array, steps: Array, most: int) -> Array:
+    """The chance of no capture in so many like steps, up to `most`: a geometric series, summed by doubling."""
+    missed, series, power = survival * (1 - p), jnp.zeros_like(survival), jnp.ones_like(survival)
+    for bit in reversed(range(most.bit_length())):
+        is_set = steps >> bit & 1 == 1
+        series, power = series * (1 + power), power * power
+        series, power = jnp.where(is_set, series + power, series), jnp.where(is_set, power * missed, power)
+    return (1 - survival) * series + power
 
 
 def log_size_factor_over(first: Array, last: Array, c: Array, limit: Array, k: Array) -> Array:
