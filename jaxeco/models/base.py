@@ -177,6 +177,8 @@ class Model:
         fit = Fit(self, maximise(self._blueprint, optimizer, None if start is None else self._start(start)))
         if fit.status != "converged":
             warn(f"The fit's status is {fit.status!r}. {' '.join(fit.problems)}", FitWarning)
+        elif explained := self._explain(fit):
+            warn(" ".join(explained), FitWarning)
         return fit
 
     def sample(

@@ -27,7 +27,7 @@ from jaxeco.data.source import Source, from_frame
 from jaxeco.engine.blueprint import Arrays, Kernel
 from jaxeco.engine.compiling import compiled, in_float64
 from jaxeco.engine.misfit import uniformity
-from jaxeco.errors import DataError, DataWarning, FitWarning, TooLittleDataError, warn
+from jaxeco.errors import DataError, DataWarning, TooLittleDataError
 from jaxeco.models.base import Model
 from jaxeco.models.declare import Option, Parameter
 from jaxeco.models.derived import Cases, linear_quantity
@@ -252,13 +252,6 @@ class PreyDynamics(Model):
             handling = 1 / (half_saturation * rates["attack_rate"]) if rates["attack_rate"] else 1
             guesses.append(rates | {"handling_time": handling, "sigma": noise if i == 0 else typical})
         return guesses
-
-    def fit(self, optimizer: Any = "newton", start: Any = None) -> Fit:
-        """As for any model, with a warning if the Runge-Kutta steps were too long at the estimate."""
-        fit = super().fit(optimizer, start)
-        if fit.status == "converged" and (problems := self._explain(fit)):
-            warn(" ".join(problems), FitWarning)
-        return fit
 
     def _explain(self, fit: Fit) -> list[str]:
         if self._settings["holling"] == 1:
