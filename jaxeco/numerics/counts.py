@@ -36,19 +36,45 @@ def beta_binomial_kernel(k: Array, n: Array, p: Array, kappa: Array) -> Array:
     return terms[0] + terms[1] - terms[2]
 
 
+@jax.custom_jvp
 def _log_rising(a: Array, n: Array, step: Array) -> Array:
     """The sum of log(a + i * step) for i below n.
 
     A difference of `gammaln` loses every digit as the step goes to 0, which is where data without
     overdispersion put it. This is Stirling's series for that difference, taken 8 terms up to be exact.
     """
+    return _rising_and_slope(a, n, step)[0]
+
+
+@_log_rising.defjvp
+def _log_rising_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Scaling a and step together adds n times the scale's log, so the slope in a gives that in step too."""
+    (a, n, step), (da, _, dstep) = primals, tangents
+    value, slope = _rising_and_slope(a, n, step)
+    return value, slope * da + (n - a * slope) * (dstep / step)
+
+
+def _rising_and_slope(a: Array, n: Array, step: Array) -> tuple[Array, Array]:
+    """The slope in a is written out, with digamma's series, as that halves the cost of a gradient."""
     a = jnp.where(n == 0, 1, a)
-    t = step / (a + 8 * step)
-    shift = 1 + n * step / a
-    for i in range(1, 8):
-        shift *= 1 + n * step / (a + i * step)
-    series = (1 / t + n - 0.5) * jnp.log1p(n * t) - n + _stirling(t / (1 + n * t)) - _stirling(t)
-    return n * jnp.log(a + 8 * step) + series - jnp.log(shift)
+    inverse = 1 / (a + 8 * step)
+    t = step * inverse
+
+    def eight_terms(x: Array) -> tuple[Array, Array]:
+        value, slope = x, jnp.ones_like(x)
+        for i in range(1, 8):
+            value, slope = value * (x + i * t), slope * (x + i * t) + value
+        return value, slope / value
+
+    def digamma_rest(t: Array) -> Array:
+        s = t * t
+        return t / 2 + s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s * (1 / 240 - s / 132))))
+
+    (below, from_below), (above, from_above) = eight_terms(a * inverse), eight_terms(a * inverse + n * t)
+    growth, u = jnp.log1p(n * t) / t, t / (1 + n * t)
+    series = (1 + (n - 0.5) * t) * growth - n + _stirling(u) - _stirling(t)
+    slope = inverse * (growth + (digamma_rest(t) - digamma_rest(u)) / t + from_below - from_above)
+    return series - n * jnp.log(inverse) + jnp.log(below / above), slope
 
 
 def _stirling(t: Array) -> Array:

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 
-from jaxeco.data.arguments import tails
+from jaxeco.data.arguments import one_of, tails
 from jaxeco.engine.verdict import CONVERGED, STATUSES, Solution
 from jaxeco.results.fit import Fit
 from jaxeco.results.protocol import Modelled
@@ -137,3 +138,20 @@ def performance(replicates: Replicated, quantity: Quantity, level: float) -> dic
             "used": used,
             "with_interval": with_interval,
         }
+
+
+def separation(replicates: Replicated, quantity: Quantity, along: str, level: float) -> pd.DataFrame:
+    """How often the intervals of a quantity's rows lie apart, among rows that differ only in the key `along`."""
+    keys, found = (
+        quantity.keys.drop(columns=one_of("along", along, quantity.keys)),
+        replicates.intervals(quantity, level),
+    )
+    group = keys.groupby(list(keys), sort=False).ngroup().to_numpy() if len(keys.columns) else np.zeros(len(keys))
+    firsts, rows = np.unique(group, return_index=True)[1], []
+    for at in (group == group[first] for first in firsts):
+        apart = (found.lower[:, at, None] > found.upper[:, None, at]).sum(axis=(1, 2))
+        share, pairs = (apart > 0).mean(), max(at.sum() * (at.sum() - 1) / 2, 1)
+        rows.append((share, np.sqrt(share * (1 - share) / len(apart)), apart.mean() / pairs))
+    return (
+        keys.iloc[firsts].reset_index(drop=True).join(pd.DataFrame(rows, columns=["any_pair", "any_pair_se", "pairs"]))
+    )

@@ -19,7 +19,7 @@ from jaxeco.results.display import noted
 from jaxeco.results.fit import Fit
 from jaxeco.results.protocol import Modelled
 from jaxeco.results.quantity import Coefficients, Quantity
-from jaxeco.results.refits import Refits, Replicated, performance, spread_of
+from jaxeco.results.refits import Refits, Replicated, performance, separation, spread_of
 
 _ROWS_USED = (
     "Failed fits, and values on a ridge, are left out. Values on a boundary count, the infinite ones in the "
@@ -120,6 +120,14 @@ class Bootstrap(_Replications):
 class Study(_Replications):
     def _columns(self, segment: Replicated, quantity: Quantity, level: float) -> dict[str, np.ndarray]:
         return performance(segment, quantity, level)
+
+    def separation(self, name: str, along: str, level: float = 0.95) -> pd.DataFrame:
+        """How often a data set shows a change in a quantity `along` one of its keys, for each of its other keys.
+
+        `any_pair` is the share of data sets in which some two intervals do not overlap, and `pairs` the mean share
+        of pairs that do not.
+        """
+        return self._joined(lambda segment: separation(segment, segment.model._quantity(name), along, level))
 
     def _report(self) -> tuple[str, list[str], pd.DataFrame, list[str]]:
         shown = ["truth", "estimate", "se", "bias", "rmse", "coverage", "power", "used"]
