@@ -18,7 +18,7 @@ from jaxeco.errors import DataError, TooLittleDataError
 
 @dataclass(frozen=True, eq=False)
 class Subsamples:
-    """`data` has each site's `interval`, and its `detections` and `subsamples` (sites, species), 0 where not looked for.
+    """`data` has each site's `interval`, `detections` and `subsamples`. The last two are by species, 0 if unsought.
 
     `places` has each row's site and species. Intervals run from the oldest, if they have ages. `ages` and
     `climate` are by interval, and are mere placeholders where the model does not use them.
@@ -33,10 +33,10 @@ class Subsamples:
     data: dict[str, np.ndarray]
     places: tuple[np.ndarray, np.ndarray]
 
-    def merged(self) -> dict[str, np.ndarray]:
+    def merged(self, padded: bool) -> dict[str, np.ndarray]:
         """Each distinct count in each `cell` of intervals by species, with how often it occurs.
 
-        They are padded to the most that this design could give, so that its data sets share an executable.
+        If `padded`, there are as many as this design could give, so that its data sets share an executable.
         """
         from scipy.special import gammaln
 
@@ -44,7 +44,7 @@ class Subsamples:
         rows = np.column_stack([cell, self.data["subsamples"][self.places], self.data["detections"][self.places]])
         kinds, sites = np.unique(rows[:, :2], axis=0, return_counts=True)
         distinct, count = np.unique(rows, axis=0, return_counts=True)
-        padding = int(np.minimum(sites, kinds[:, 1] + 1).sum()) - len(count)
+        padding = int(np.minimum(sites, kinds[:, 1] + 1).sum()) - len(count) if padded else 0
         cell, n, k = np.pad(distinct, ((0, padding), (0, 0)), "edge").T.copy()
         ways = gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
         count = np.pad(count, (0, padding)).astype(float)
@@ -66,7 +66,7 @@ def read_subsamples(table: Table, climate: str | None, needs_ages: bool) -> Subs
     # Sites may be numbered afresh in each interval.
     _, first, unit = np.unique(when * len(site.categories) + site.codes, return_index=True, return_inverse=True)
     shape, places = (len(first), len(species.categories)), (unit, species.codes.astype(np.intp))
-    check_limit("array_cells", shape[0] * shape[1], f"{shape[0]:,} sites by {shape[1]:,} species are too many numbers")
+    check_limit("array_cells", shape[0] * shape[1], "There are {:,} sites by {:,} species".format(*shape))
     data = {"interval": when[first], "detections": np.zeros(shape), "subsamples": np.zeros(shape)}
     for role in ("detections", "subsamples"):
         data[role][places] = table.read(role, cells.counts)
@@ -107,7 +107,7 @@ def _by_interval(table: Table, column: str, interval: pd.Categorical) -> np.ndar
 
 
 def design_table(table: pd.DataFrame | None, roles: Mapping[str, str], **sizes: Any) -> pd.DataFrame:
-    """`intervals` and `species` are counts or lists of names. `sites` replaces any sites that the table has."""
+    """`intervals` and `species` are counts or lists of names. `sites` replaces the table's own."""
     table = pd.DataFrame(index=[0]) if table is None else table
     source = from_frame(table)
     names = {role: source.find(roles.get(role, role)) for role in ("site", "interval", "species", "subsamples")}

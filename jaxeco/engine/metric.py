@@ -48,21 +48,22 @@ def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     return vectors * np.maximum(np.abs(values), 1e-14 * np.abs(values).max() + 1e-300) ** exponent @ vectors.T
 
 
-def learn(x: np.ndarray, gradient: np.ndarray, before: Metric) -> Metric:
+def learn(x: np.ndarray, gradient: np.ndarray, before: Metric, from_spread: bool) -> Metric:
     """From draws and their gradients (chains, draws, size), each chain about its own mean.
 
-    The geometric mean of the draws' covariance and the inverse of the gradients' is exact for a normal
-    posterior from any few draws, where the covariance alone needs many.
+    The geometric mean of the draws' covariance and the inverse of the gradients' is exact for a normal posterior
+    from any few draws. The covariance alone, `from_spread`, needs many, but is quicker through long tails.
     """
     x, gradient = ((a - a.mean(axis=1, keepdims=True)).reshape(-1, a.shape[-1]) for a in (x, gradient))
-    with np.errstate(all="ignore"):
-        scale = np.sqrt(x.std(axis=0) / gradient.std(axis=0))
-    usable = np.isfinite(scale) & (scale > 0)
     count, size = x.shape
-    if not usable.all() or count < 20:
+    with np.errstate(all="ignore"):
+        scale = x.std(axis=0) if from_spread else np.sqrt(x.std(axis=0) / gradient.std(axis=0))
+    if not (np.isfinite(scale) & (scale > 0)).all() or count < 20:
         return before
-    if size > _MOST_DENSE or count < 2 * size:
-        return Metric.diagonal(scale)
+    if size > _MOST_DENSE or count < (8 if from_spread else 2) * size:
+        return before if before.stretch.any() and not from_spread else Metric.diagonal(scale)
     spread, pull = (a.T @ a / count + 1e-10 * np.eye(size) for a in (x / scale, gradient * scale))
+    if from_spread:
+        return Metric.of(scale, spread)
     root, inverse_root = power(pull, 0.5), power(pull, -0.5)
     return Metric.of(scale, inverse_root @ power(root @ spread @ root, 0.5) @ inverse_root)

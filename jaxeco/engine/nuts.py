@@ -102,7 +102,8 @@ class _Chains:
                 "fixed values allow these data."
             )
         spread = 0.5 * self.metric.scale
-        if target.climbs:
+        self.climbs = target.climbs
+        if self.climbs:
             starts, spread = self.climb(starts), 2 * self.metric.scale
         self.x = np.array([self.scattered(starts[i % len(starts)], spread) for i in range(count)])
 
@@ -186,7 +187,8 @@ class _Chains:
             return
         chart = self.chart.tuned(rows.z, rows.score) if window < _CHART_WINDOWS else self.chart
         if chart is self.chart:
-            self.metric = learn(rows.x, rows.gradient, self.metric)
+            is_ample = not self.climbs or rows.x[..., 0].size > 50 * rows.x.shape[-1]
+            self.metric = learn(rows.x, rows.gradient, self.metric, window >= _CHART_WINDOWS and is_ample)
         elif np.isfinite(x := chart.fold(rows.z)).all():
             self.chart, self.x = chart, x[:, -1].copy()
             self.metric = Metric.diagonal(np.sqrt(x.var(axis=1).mean(axis=0)) + 1e-3)

@@ -91,7 +91,7 @@ def _before(effect: Any) -> Any:
 
 
 class _Level(NamedTuple):
-    """An effect e with the prior of `innovations` and the approximate log-likelihood score * e - precision * e**2 / 2."""
+    """An effect e with the prior of `innovations`, and a log-likelihood near score * e - precision * e**2 / 2."""
 
     rho: Any
     sigma: Any

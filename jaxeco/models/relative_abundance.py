@@ -10,7 +10,7 @@ psi * lambda: over its sum across species it is rsa (eq. 10), and over its mean 
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -179,6 +179,7 @@ class RelativeAbundance(Hierarchical):
     _sizes = ("sites", "subsamples", "intervals", "species")
     _blank = {"detections": 0}
     _families = (DETECTION, OCCUPANCY)
+    _is_replicate = False
 
     def _prepare(self, table: Table) -> Layout:
         settings = self._settings
@@ -217,7 +218,12 @@ class RelativeAbundance(Hierarchical):
         return Kernel(log_likelihood, simulate, summarise, statistic=summed(misfit), options=tuple(options.items()))
 
     def _pooled(self) -> tuple[Any, Values]:
-        return pooled_log_likelihood, self._survey.merged()
+        return pooled_log_likelihood, self._survey.merged(padded=self._is_replicate)
+
+    def _replicate(self, params: np.ndarray, kind: str, seed: int, index: int) -> Self:
+        model = super()._replicate(params, kind, seed, index)
+        model._is_replicate = True
+        return model
 
     def _guesses(self) -> list[dict[str, Any]]:
         k, n = (self._layout.data[name] for name in ("detections", "subsamples"))

@@ -5,8 +5,10 @@ reduce to counts of gaps. A gap's origin is 0 for the start, or t + 1 after a de
 detection at t, or the number of times for none. Tables of gaps are (ends, regions, origins).
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -44,20 +46,27 @@ def _forward(rates: Rates) -> tuple[Array, Array, Array]:
     origin = np.eye(times + 1, dtype=rates.detection.dtype)
     floor = jnp.finfo(origin.dtype).tiny ** 0.45
 
-    def step(state: tuple[Array, Array], now: tuple) -> tuple:
-        (absent, present), (entry, survival, detection, fresh) = state, now
-        missed = present * (1 - detection)
-        # All origins decay alike, so the first one's total rescales them. Any scale gives the same result.
-        scale = lax.stop_gradient(jnp.maximum(absent[:, :1] + missed[:, :1], floor))
-        absent, missed = absent * (1 / scale), missed * (1 / scale) + fresh
-        state = (absent * (1 - entry) + missed * (1 - survival), absent * entry + missed * survival)
-        return state, (present * detection, scale, missed / jnp.maximum(absent + missed, floor))
+    @partial(jax.checkpoint, prevent_cse=False)
+    def step(state: Array, now: tuple) -> tuple[Array, Array]:
+        moves, fresh = now
+        moved = (moves[0] * state[0] + moves[1] * state[1]) * (1 / scale_of(state))
+        return moved + moves[2] * fresh, state
 
-    last = jnp.zeros((1, regions), origin.dtype)
-    series = [jnp.concatenate([rates.entry, last]), jnp.concatenate([rates.survival, last]), rates.detection]
-    first = ((1 - rates.start[:, None]) * origin[0], rates.start[:, None] * origin[0])
-    (absent, present), (found, scales, filtered) = lax.scan(step, first, (*(a[..., None] for a in series), origin[1:]))
-    return jnp.concatenate([found, (absent + present)[None]]), scales[..., 0], filtered
+    def scale_of(state: Array) -> Array:
+        """All origins decay alike, so the first one's total rescales them. Any scale gives the same result."""
+        return lax.stop_gradient(jnp.maximum(state[..., 0, :, :1] + state[..., 1, :, :1], floor))
+
+    # The loop holds as little as it can, since on a processor each operation in it has a fixed cost.
+    p, last = rates.detection[..., None], jnp.zeros((1, regions), origin.dtype)
+    entry, survival, start = (
+        jnp.stack([1 - a, a], axis=-2)[..., None]
+        for a in (jnp.concatenate([rates.entry, last]), jnp.concatenate([rates.survival, last]), rates.start)
+    )
+    moves = jnp.stack([entry, survival * (1 - p[:, None]), survival], axis=1)
+    end, states = lax.scan(step, start * origin[0], (moves, origin[1:]))
+    missed = states[:, 1] * (1 - p) + origin[1:, None]
+    chances = jnp.concatenate([states[:, 1] * p, end.sum(axis=0)[None]])
+    return chances, scale_of(states)[..., 0], missed / jnp.maximum(states[:, 0] + missed, floor)
 
 
 def log_chances(rates: Rates) -> Array:
