@@ -22,13 +22,13 @@ _TRAITS = ("density", "handling_time")
 class Draws(NamedTuple):
     """`rates` has a row per draw, chain after chain, and a column per prey. `chains` is 0 if independent.
 
-    `departures` has each draw's density and handling time over their mean, or 1 where they were not drawn.
+    `traits` has each draw's densities and handling times, or NaN where they were not drawn.
     `group` has the keys, other than the prey, that the draws were labelled with.
     """
 
     rates: pd.DataFrame
     chains: int
-    departures: dict[str, pd.DataFrame]
+    traits: dict[str, pd.DataFrame]
     group: dict[str, str]
 
 
@@ -58,28 +58,27 @@ def _labels(source: Source, survey: Any, name: str) -> pd.DataFrame:
     return keys.loc[_chosen(source.name, keys.drop(columns="prey", errors="ignore"), survey)]
 
 
-def _labelled(array: Any, name: str) -> pd.DataFrame:
-    """A posterior's DataArray with a row per draw. Combinations of keys that do not exist are left out."""
+def _of_array(array: Any) -> pd.DataFrame:
+    """A row per draw. Combinations of keys that have no rate at all are left out."""
     if not {"chain", "draw", "prey"} <= set(array.dims):
         raise DataError(f"The draws have dimensions {array.dims}. They need chain, draw and prey.")
     keys = [dim for dim in array.dims if dim not in ("chain", "draw")]
     places = itertools.product(*(array[key].values for key in keys))
-    labels = [f"{name}[{', '.join(map('{}={}'.format, keys, place))}]" for place in places]
-    return pd.DataFrame(array.transpose("chain", "draw", *keys).values.reshape(-1, len(labels)), columns=labels)
+    labels = [f"attack_rate[{', '.join(map('{}={}'.format, keys, place))}]" for place in places]
+    values = array.transpose("chain", "draw", *keys).values.reshape(-1, len(labels))
+    return pd.DataFrame(values, columns=labels).dropna(axis=1, how="all")
 
 
 def _of_posterior(posterior: Any) -> pd.DataFrame:
-    """An array over several keys has NaN for pairs that do not exist, which the model's labels leave out."""
-    labels = {name: posterior._model._quantity(name).labels for name in ("attack_rate", *_TRAITS)}
-    tables = [_labelled(posterior.draws(name), name)[own] for name, own in labels.items()]
-    return pd.concat(tables, axis=1)
+    """As a bootstrap's `estimates()`."""
+    return pd.concat([pd.DataFrame(posterior._values(q), columns=q.labels) for q in posterior._model._listed()], axis=1)
 
 
 def read_draws(draws: Any, survey: Any) -> Draws:
     """From a table, a posterior, its DataArray, or a result whose `estimates()` has a row per draw."""
     chains = 0
     if hasattr(draws, "dims"):
-        draws, chains = _labelled(draws, "attack_rate").dropna(axis=1, how="all"), draws.sizes["chain"]
+        draws, chains = _of_array(draws), draws.sizes["chain"]
     elif not isinstance(draws, pd.DataFrame) and callable(getattr(draws, "draws", None)):
         draws, chains = _of_posterior(draws), draws.draws("attack_rate").sizes["chain"]
     elif not isinstance(draws, pd.DataFrame) and callable(getattr(draws, "estimates", None)):
@@ -105,7 +104,7 @@ def read_draws(draws: Any, survey: Any) -> Draws:
         keys = pd.DataFrame({"prey": [column.strip() for column in plain]}, plain)
     rates, group = table(keys), {key: keys[key].iloc[0] for key in keys if key != "prey"}
     traits = {name: table(_labels(source, group, name)).reindex(columns=rates.columns) for name in _TRAITS}
-    return Draws(rates, chains, {name: (drawn / drawn.mean()).fillna(1) for name, drawn in traits.items()}, group)
+    return Draws(rates, chains, traits, group)
 
 
 def read_prey(prey_table: Data, survey: Any, draws: Draws) -> pd.DataFrame:
@@ -117,21 +116,22 @@ def read_prey(prey_table: Data, survey: Any, draws: Draws) -> pd.DataFrame:
             keys[key] = cells.labels(source, column).rename_categories(str)
             source.refuse(keys[key].isna(), column, f"Name the {key}.")
     if keys:
-        source = source.take(
-            _chosen(
-                source.name,
-                pd.DataFrame(keys),
-                {**survey, **groups} if isinstance(survey, Mapping) else groups or survey,
-            )
-        )
+        chosen = {**survey, **groups} if isinstance(survey, Mapping) else groups or survey
+        source = source.take(_chosen(source.name, pd.DataFrame(keys), chosen))
     names = cells.labels(source, source.column("prey")).rename_categories(str)
     source.refuse(names.isna(), source.column("prey"), "Name the prey.")
-    wanted = ["density", "handling_time", *filter(source.find, ["weight", "efficiency"])]
-    table = pd.DataFrame({name: cells.non_negative(source, source.column(name)) for name in wanted})
-    table = table.groupby(np.asarray(names)).mean()
+    wanted = [*_TRAITS, *filter(source.find, ["weight", "efficiency"])]
+    given = [name for name in wanted if source.find(name) or draws.traits[name].isna().all(axis=None)]
+    table = pd.DataFrame({name: cells.non_negative(source, source.column(name)) for name in given}, range(len(source)))
+    table = table.groupby(np.asarray(names)).mean().reindex(columns=wanted)
     if unused := [*map(repr, table.index.difference(rates.columns))]:
         warn(f"{source.name}: {first_few(unused)} had no attack rates, and counted as not eaten.", DataWarning)
     table, eaten = table.reindex(rates.columns), (rates.fillna(0) > 0).any() | rates.isna().all()
+    for name, drawn in draws.traits.items():
+        if (other := (table[name] < 0.999 * drawn.min()) | (table[name] > 1.001 * drawn.max())).any():
+            prey = first_few([*map(repr, table.index[other])])
+            warn(f"{source.name}: the {name} of {prey} is not that of the draws, whose own is used.", DataWarning)
+        table[name] = drawn.mean().fillna(table[name])
     for name in wanted:
         if lacking := [*map(repr, table.index[eaten & table[name].isna()])]:
             raise DataError(

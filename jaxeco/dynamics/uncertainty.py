@@ -55,9 +55,7 @@ def _share(hits: np.ndarray, attack_rate: np.ndarray, chains: int, z: float) -> 
     return [share, se, *ends.clip(0, 1)]
 
 
-def _feeding(
-    rates: pd.DataFrame, prey: pd.DataFrame, departures: dict[str, pd.DataFrame], focal: str
-) -> dict[str, Any]:
+def _feeding(rates: pd.DataFrame, prey: pd.DataFrame, traits: dict[str, pd.DataFrame], focal: str) -> dict[str, Any]:
     """The model's feeding parameters for each draw. Other prey count by their worth against the focal one."""
     if focal not in prey.index:
         raise DataError(f"focal is {focal!r}, but the draws are of {first_few([*map(repr, prey.index)], 12)}.")
@@ -67,7 +65,7 @@ def _feeding(
     for name in own.index.drop("handling_time"):
         numbers(f"The {name} of {focal!r}", own[name], positive=True)
     worth = prey.filter(["weight", "efficiency"]).prod(axis=1)
-    density, handling = (departures[name] * prey[name] for name in ("density", "handling_time"))
+    density, handling = (traits[name].fillna(prey[name]) for name in ("density", "handling_time"))
     intake = (rates * density).drop(columns=focal)
     return {
         "prey": density[focal].to_numpy(),
@@ -104,7 +102,7 @@ def stability_probability(
     prey. `prey_table` has `prey, density, handling_time`, and optionally `weight` and `efficiency`.
     `PredatorPrey` is calibrated afresh for every draw, to the focal prey's density and the `predator`
     density. That and the prey's `immigration` and `self_limitation` may each have a value per draw.
-    Densities and handling times vary about the table's as they did in the draws.
+    Densities and handling times that were drawn along with the rates take the place of the table's.
     `survey` picks one of several; with more keys it is a mapping, as in {"predator": "whelk", "site": "A"}.
     `specialist` asks about `PredatorPrey.specialist()` instead.
 
@@ -117,7 +115,7 @@ def stability_probability(
     """
     z, found = critical_value(level), read_draws(draws, survey)
     rates, chains = found.rates, found.chains
-    given = _feeding(rates, read_prey(prey_table, survey, found), found.departures, str(focal).strip())
+    given = _feeding(rates, read_prey(prey_table, survey, found), found.traits, str(focal).strip())
     for name, value in (
         ("predator", predator),
         ("immigration", immigration),

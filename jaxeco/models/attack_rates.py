@@ -26,6 +26,8 @@ from jaxeco.data.opening import Data, open_source
 from jaxeco.data.snapshots import TRAITS, Snapshots, read_snapshots
 from jaxeco.data.source import first_few
 from jaxeco.engine.blueprint import Arrays, Kernel
+from jaxeco.engine.compiling import compiled, in_float64
+from jaxeco.engine.datasets import replicate_key, seed_words
 from jaxeco.engine.misfit import summed
 from jaxeco.errors import DataError
 from jaxeco.models import feeding_rates
@@ -85,6 +87,16 @@ def draw_inputs(key: Array, shared: Arrays) -> Array:
     picks = (jnp.cumsum(size) - size)[owner] + (uniform * size[owner]).astype(jnp.int32)
     ratio = jnp.maximum(jax.ops.segment_sum(shared["repeats"][picks], owner, len(size)), shared["repeat_floor"])
     return shared["inputs"] + (jnp.log(ratio) + spread * (ndtri(normal) - spread / 2))[shared["measure"]]
+
+
+@in_float64
+@compiled()
+def _with_drawn_inputs(params: Array, shared: Arrays, seed: Array) -> tuple[Array, Array]:
+    def one(params: Array, index: Array) -> tuple[Array, Array]:
+        inputs = draw_inputs(replicate_key(seed, index), shared)
+        return params.at[shared["coefficient"]].add(log_scale(shared) - log_scale(shared | {"inputs": inputs})), inputs
+
+    return jax.vmap(one)(params, jnp.arange(len(params)))
 
 
 def solve(data: Arrays) -> tuple[Array, Array, Array, Array]:
@@ -220,6 +232,10 @@ class AttackRates(Model):
         uncertain = self._layout.shared["inputs_root"].any(axis=1).reshape(len(TRAITS), -1).any(axis=1)
         names = ["attack_rate", "feeding_rate", *["impact"] * bool(self._arrays["has_trait"][2].any()), "mu", "sigma"]
         return [self._quantity(name) for name in [*names, *np.compress(uncertain[:2], TRAITS[:2]).tolist()]]
+
+    def _carry_inputs(self, params: np.ndarray, seed: int) -> tuple[np.ndarray, ...]:
+        """The counts bear on the odds alone, so a posterior's draw keeps its odds under any draw of the traits."""
+        return tuple(map(np.asarray, _with_drawn_inputs(params, self._layout.shared, seed_words(seed))))
 
     def _describe(self) -> list[str]:
         (_, *notes), found = super()._describe(), self._snapshots

@@ -183,14 +183,21 @@ class Posterior(Displayed):
     @property
     def _notes(self) -> list[str]:
         notes = self._model._describe()[1:]
-        if np.any(self._model._blueprint.shared.get("inputs_root", 0)):
+        if np.any(self._model._blueprint.shared.get("inputs_root", 0)) and self._carried is None:
             notes.append("Estimates that came from elsewhere are taken as known. A bootstrap carries their errors.")
         return notes
 
     def _values(self, quantity: Quantity) -> np.ndarray:
         size = len(self._params) * len(quantity.keys)
         check_limit("array_cells", size, f"The draws of {quantity.name} need {size:,} numbers")
+        if self._carried is not None and not isinstance(quantity, Coefficients):
+            return quantity.values(*self._carried)
         return quantity.values(self._params, own_inputs(self._model._blueprint, len(self._params)))
+
+    @cached_property
+    def _carried(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Coefficients and inputs drawn together, from a model that knows how the one follows the other."""
+        return self._model._carry_inputs(self._params, self._seed) if hasattr(self._model, "_carry_inputs") else None
 
     def _known_priors(self) -> Any:
         if isinstance(self._priors, Unsaved):

@@ -56,11 +56,12 @@ def test_the_closed_forms():
     expected = [RATES, feeding, feeding * [0.5, 4], np.array([1.2, 1.3]) / 1.5**2, [1.3**-2, 1.2**-2]]
     np.testing.assert_allclose(fit.estimates()["estimate"], np.ravel(expected))
     np.testing.assert_allclose(fit.vcov, np.diag([1 / 60, 1 / 40]) + 1 / 200)
-    assert fit.loglik == pytest.approx(multinomial.logpmf(SURVEY["count"], 300, SURVEY["count"] / 300))
+    assert fit.loglik == pytest.approx(multinomial.logpmf([200, 60, 40], 300, [2 / 3, 1 / 5, 2 / 15]))
     assert fit.predict("mu", {"prey": "mussel"})["estimate"].tolist() == pytest.approx([1.3 / 1.5**2])
     assert fit.plot().axes
 
 
+@pytest.mark.slow
 def test_the_general_solver_finds_the_closed_form():
     surveys, prey = web()
     with pytest.warns(je.DataWarning, match="no density"):
@@ -197,9 +198,22 @@ def test_bootstrap_draws_give_the_probability_of_stability(web_bootstrap):
     group = {"predator": "small", "site": "north"}
     found = je.dynamics.stability_probability(web_bootstrap, prey, predator=4.2, survey=group, **SITE)
     assert 0.2 < found.probability < 0.8
-    assert found.probability == pytest.approx(is_stable(web_bootstrap.estimates(), 4.2).mean(), abs=0.01)
+    assert found.probability == is_stable(web_bootstrap.estimates(), 4.2).mean()
+    with pytest.warns(je.DataWarning, match="the density of 'barnacle' and 'mussel' is not that of the draws"):
+        je.dynamics.stability_probability(web_bootstrap, prey.assign(density=1), predator=4.2, survey=group, **SITE)
     with pytest.raises(je.DataError, match="site is one of 'north' and 'south'"):
         je.dynamics.stability_probability(web_bootstrap, prey, predator=4.2, survey={"predator": "small"}, **SITE)
+
+
+def test_posterior_draws_give_it_too_and_carry_the_errors_of_the_densities(web_fit, web_bootstrap):
+    posterior, prey = web_fit._model.sample(), web()[1].assign(handling_time=[0.5, 1.5] * 2)
+    columns = ["lower", "upper"]
+    np.testing.assert_allclose(*(r.predict("attack_rate")[columns] for r in (posterior, web_bootstrap)), rtol=0.07)
+    site = SITE | {"predator": 4.2, "survey": {"predator": "small", "site": "north"}}
+    found, expected = (je.dynamics.stability_probability(r, prey, **site) for r in (posterior, web_bootstrap))
+    assert found.probability == pytest.approx(expected.probability, abs=0.04)
+    with pytest.warns(je.FitWarning, match="suspect, and so is this probability"):
+        je.dynamics.stability_probability(web_fit._model.sample(draws=20, warmup=20), prey, **site)
 
 
 def test_a_column_of_both_tables_is_not_pooled_in_silence():
