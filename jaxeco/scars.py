@@ -8,7 +8,7 @@ import heapq
 import zlib
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from jaxeco.errors import DataError, FitWarning, warn
 __all__ = ["hoenig", "hoenig_harmonic", "matched_test", "omega_ratio", "success_from_counts", "success_from_share"]
 
 _Row = Sequence[float]
-_Mortality = float | Sequence[float] | pd.Series | pd.DataFrame | None
+_Mortality: TypeAlias = float | Sequence[float] | pd.Series | pd.DataFrame | None
 
 
 def success_from_counts(

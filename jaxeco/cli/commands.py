@@ -34,7 +34,7 @@ def run(arguments: Namespace) -> int:
         work, models = _COMMANDS[arguments.command](arguments, inputs)
         outputs.check_outputs(arguments, inputs.files)
         for model in models if arguments.predict is not None else ():
-            _check_prediction(model, arguments.predict, newdata, arguments.command == "sample")
+            model._quantity(arguments.predict, newdata)  # a mistake shows before a long run
         return _present(work(), arguments, newdata)
     finally:
         set_limits(**before)
@@ -44,12 +44,6 @@ def _refuse(given: dict[str, Any], reason: str) -> None:
     """A flag that would do nothing is a mistake."""
     for name in given:
         raise DataError(f"{flag(name)} {reason}.")
-
-
-def _check_prediction(model: Any, name: str, newdata: Any, is_sampled: bool) -> None:
-    """Before a long run. A posterior may know more names than its model does."""
-    if not is_sampled or name in model._blueprint.parameters:
-        model._quantity(name, newdata)
 
 
 def _fit(arguments: Namespace, inputs: Inputs) -> tuple[Work, list[Any]]:

@@ -48,12 +48,16 @@ def number(name: str, text: str) -> int | float:
 
 
 def _numbers_or_text(text: str) -> Any:
-    """A number, a list of several, or the text itself."""
+    """A number, or the text itself, or with commas a list of either."""
     try:
         values = [number("", part) for part in _items(text)]
     except DataError:
-        return text
+        return _items(text) if "," in text else text
     return values[0] if len(values) == 1 else values or text
+
+
+def _has_text(value: Any) -> bool:
+    return isinstance(value[0] if isinstance(value, list) else value, str)
 
 
 def _items(*texts: str) -> list[str]:
@@ -113,13 +117,7 @@ class Inputs:
         if option.kind == "names":
             return _items(text)
         value = _numbers_or_text(text)
-        if not isinstance(value, str):
-            return value
-        if option.kind == "fit":
-            return self.saved(name, text)
-        if text.startswith("example:") or os.path.isfile(located(text)):
-            return self.table(text)
-        return _items(text) if "," in text else text
+        return self.saved(name, text) if option.kind == "fit" and _has_text(value) else value
 
     def source(self, text: str, keywords: dict[str, Any]) -> Any:
         """The data, opened as the model itself would, but with the readers' flags."""
@@ -165,7 +163,7 @@ class Inputs:
                 if not isinstance(before, Terms):
                     raise DataError(f"--truth gives {parameter} both a value and coefficients. Keep one kind.")
                 truth[parameter] = Terms(before | {term: number(f"--truth {name}", value)})
-            elif isinstance(_numbers_or_text(value), str) and os.path.exists(located(value)):
+            elif _has_text(_numbers_or_text(value)) and os.path.exists(located(value)):
                 truth[name] = open_source(self.path(value), **self._spelling).frame
             else:
                 truth[name] = number(f"--truth {name}", value)

@@ -17,6 +17,8 @@ from jaxeco.results.fit import Fit
 from jaxeco.results.many import Groups
 from jaxeco.results.replicated import Bootstrap, Study
 
+_MOST_ROWS = 40
+
 
 class Report:
     """A study, and what the other kinds of result share. Each table is worked out once, if it is asked for."""
@@ -51,7 +53,7 @@ class Report:
     def text(self) -> str:
         headline, problems, table, notes = self.result._report()
         if self.level != 0.95:
-            table = self.summary[[name for name in table if name in self.summary]]
+            table = self.summary.loc[self.summary.index.isin(table.index), list(table)]
         return _page(headline, problems, [table], (note.replace("95%", _percent(self.level)) for note in notes))
 
 
@@ -65,6 +67,13 @@ class _Single(Report):
     @cached_property
     def estimates(self) -> pd.DataFrame:
         return self.result.estimates(self.level)
+
+    def _natural(self) -> str:
+        """Hundreds of rows would push the verdict off the screen."""
+        if len(self.estimates) <= _MOST_ROWS:
+            return "" if self.estimates.empty else f"\n\nNatural scale\n{as_text(self.estimates)}"
+        names = ", ".join(dict.fromkeys(label.partition("[")[0] for label in self.estimates.index))
+        return "\n\n" + textwrap.fill(f"For the natural scale use --json, or --predict with one of {names}.", 110)
 
     def _facts(self) -> dict[str, Any]:
         model = self.result._model
@@ -92,7 +101,7 @@ class _PosteriorReport(_Single):
         return super()._facts() | {"divergences": self.result.divergences, "priors": priors}
 
     def text(self) -> str:
-        return super().text() + ("" if self.estimates.empty else f"\n\nNatural scale\n{as_text(self.estimates)}")
+        return super().text() + self._natural()
 
 
 class _FitReport(_Single):
@@ -115,11 +124,10 @@ class _FitReport(_Single):
 
     def text(self) -> str:
         fit, (title, *notes) = self.result, self.result._model._describe()
-        scales = "Coefficients are on the link scale" + ", and the rows below them natural" * (not self.estimates.empty)
-        intervals = f"{scales}, with {self._intervals}."
+        intervals = f"Coefficients are on the link scale, with {self._intervals}."
         scores = f"log-likelihood {fit.loglik:.4f}, AICc {fit.aicc:.2f}, rank {fit.rank}, n = {fit.n_obs:,}"
-        tables = [self.summary, self.estimates]
-        return _page(f"{title}: {fit.status}", fit.problems, tables, [intervals, scores, *notes])
+        page = _page(f"{title}: {fit.status}", fit.problems, [self.summary], [intervals, scores, *notes])
+        return page + self._natural()
 
 
 class _BootstrapReport(Report):

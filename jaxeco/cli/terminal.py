@@ -12,7 +12,7 @@ _AS_FLAGS = {
     r"read_table\(path, (decimal|encoding|sheet)=\.\.\.\)": r"--\1",
     r'(?<![\w.])predict\("(\w+)"(?:,( method="\w+"))?\)': r"--predict \1\2",
     r"(?<![\w.])estimates\(\)": "The natural scale",
-    r'\b(missing|method)="(\w+)"': r"--\1 \2",
+    r'\b(missing|method|refit|variant)="(\w+)"': r"--\1 \2",
     r"\btarget_accept=": "--target-accept ",
     r"`priors` lists": "--json lists",
     r"which `dropped` lists": "which --json lists",

@@ -100,6 +100,7 @@ class CustomModel(Model):
         self._parameters = tuple(Parameter(name, link) for name, link in links.items())
         self._functions: dict[str, Any] = {"log_likelihood": log_likelihood, "simulate": simulate}
         self._unit = unit
+        self._simulated: list[str] = []
         self._roles = tuple(arguments.get("columns") or ())  # type: ignore[misc]
         super().__init__(self._open(data, None, {}, [unit] if unit else []), **arguments)
         self._arguments |= {**self._functions, "parameters": links, "unit": unit}

@@ -60,7 +60,7 @@ class Encoder:
         if isinstance(value, np.datetime64 | np.timedelta64):
             return self.node("scalar", array=np.asarray(value))
         if isinstance(value, np.bool_ | Integral | Real) and type(value) is not float:
-            plain = bool if isinstance(value, np.bool_) else int if isinstance(value, Integral) else float
+            plain: Any = bool if isinstance(value, np.bool_) else int if isinstance(value, Integral) else float
             return self.encode(plain(value))
         for kind, (cls, _) in _SPELT.items():
             if isinstance(value, cls):

@@ -96,6 +96,20 @@ def test_a_saved_fit_is_a_truth_that_flags_can_change(fit):
     assert truth == pytest.approx([*fit.params[:3], 0])
 
 
+@pytest.mark.slow
+def test_a_study_by_nuts_with_named_sizes_and_a_truth_from_a_table():
+    Path("psi.csv").write_text("region,estimate\nnorth,0.3\nsouth,0.6\n")
+    design = "--design taxa=30 regions=north,south intervals=4 -n 2"
+    model = je.RegionalTurnover.design(taxa=30, regions=["north", "south"], intervals=4)
+    rest = [f"{name}=0.5" for name in model._designs if name.startswith(("mean", "sigma"))]
+    line = f"study regional-turnover {design} --truth psi=psi.csv {' '.join(rest)}"
+    assert "--refit nuts" in run(line).err
+    found = run(f"{line} --refit nuts --draws 20 --warmup 30 --chains 2 --json --save study").json
+    truth = {row["quantity"]: row["truth"] for row in found["summary"]}
+    assert (truth["psi[region=north]"], truth["psi[region=south]"]) == pytest.approx((0.3, 0.6))
+    assert run("show study --json").json == found
+
+
 def test_the_readers_flags(survey, fit):
     with pd.ExcelWriter("book.xlsx") as book:
         survey[:9].to_excel(book, sheet_name="pilot", index=False)
@@ -155,6 +169,9 @@ MISTAKES = {
     f"{STUDY} --draws 10": "--refit nuts",
     "sample occupancy example:survey --prior 'psi=Normal(0, -1)'": "impossible",
     "sample occupancy example:survey --prior 'psi=open(1)'": "'Normal'",
+    "sample occupancy example:survey --predict ocupied": "Is it 'occupied'",
+    "sample occupancy example:survey --prior authors": "no priors called 'authors'",
+    "fit cjs example:tagged_snails --tag-loss tags": "neither a value nor a saved result",
     "show example:survey": "not a saved result",
 }
 
