@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeco.data import cells
+from jaxeco.data.distinct import distinct
 from jaxeco.data.frame import Table
 from jaxeco.data.source import Source
 from jaxeco.data.steps import side_rows
-from jaxeco.errors import DataError
+from jaxeco.errors import DataError, DataWarning, warn
 
 
 class Releases(NamedTuple):
@@ -29,6 +30,8 @@ class Releases(NamedTuple):
 
 def read_releases(table: Table, occasions: int | None) -> Releases:
     histories = cells.histories(table.source, table.column("history"), occasions)
+    if occasions is not None and not histories[:, 0].any():
+        _check_length(table, occasions)
     freq, searched, caught = table.read("freq", cells.whole_numbers, default=1), ~np.isnan(histories), histories == 1
     if table.has("freq"):
         table.refuse(np.isnan(freq) & searched.any(axis=1), "freq", "Give the number of animals with this history.")
@@ -42,6 +45,17 @@ def read_releases(table: Table, occasions: int | None) -> Releases:
     at_risk = marked & np.logical_or.accumulate(followed[:, ::-1], axis=1)[:, ::-1][:, 1:] & (freq != 0)[:, None]
     count = (caught[:, :-1] & (at_risk | (freq > 0)[:, None])).sum(axis=1)
     return Releases(histories, freq, at_risk, at_risk & searched[:, 1:], at_risk & caught[:, 1:], count)
+
+
+def _check_length(table: Table, occasions: int) -> None:
+    """One interval too many would pass for a stripped zero, and put every interval in the wrong place."""
+    lengths = {len(str(history)) for history in distinct(table.source.frame[table.column("history")])[1]}
+    found = f"{table.source.where([], table.column('history'))}: the dates or intervals give {occasions} occasions, but"
+    advice = "Check that there is one interval fewer than occasions, and write the histories in full."
+    if len(lengths) == 1 and max(lengths) < occasions:
+        raise DataError(f"{found} every history has {max(lengths)}. {advice}")
+    if max(lengths) < occasions:
+        warn(f"{found} the longest history has {max(lengths)}, so all got leading zeros. {advice}", DataWarning)
 
 
 def spell(histories: np.ndarray) -> np.ndarray:

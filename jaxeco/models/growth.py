@@ -143,10 +143,10 @@ class Growth(Model):
 
     def _prepare(self, table: Table) -> Layout:
         given = self._settings["length_weight"]
-        pairs = [kind for kind in SPREADS if table.has(f"{kind}_marked") and table.has(f"{kind}_recaptured")]
-        for kind in SPREADS:
-            if table.has(f"{kind}_recaptured") or f"{kind}_marked" in table.roles or not (pairs or kind == "weight"):
-                table.column(f"{kind}_marked"), table.column(f"{kind}_recaptured")
+        # A size at marking may be just a covariate, but one at recapture needs its partner.
+        pairs = [kind for kind in SPREADS if table.has(f"{kind}_recaptured") or f"{kind}_marked" in table.roles]
+        for kind in pairs or ["weight" if table.has("weight_marked") else "length"]:
+            table.column(f"{kind}_marked"), table.column(f"{kind}_recaptured")
         if "weight" in pairs and given is None:
             raise DataError(
                 f"{table.source.name} has weights, which need length_weight=: a fit of LengthWeight, or (a, b). "
