@@ -147,7 +147,7 @@ def _regions(latitude: np.ndarray, bands: Bands) -> pd.Categorical:
             bands = {f"{cuts[i]:g} to {cuts[i + 1]:g}": (cuts[i], cuts[i + 1]) for i in range(len(cuts) - 1)}
         limits = np.array([(south, north) for south, north in bands.values()], dtype=float)
         edges = limits[np.argsort(limits[:, 0])].ravel()
-        valid = (np.diff(edges) >= 0).all() and (np.abs(edges) <= 90).all()
+        valid = bool((np.diff(edges) >= 0).all() and (np.abs(edges) <= 90).all())
     except (TypeError, ValueError, IndexError):
         valid = False
     if not valid:

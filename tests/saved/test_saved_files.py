@@ -1,0 +1,43 @@
+"""Files of format version 1. If one stops opening, mend the reader: never write the file again."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+from command import run
+from saved.write import FOLDER, KINDS, MODELS, poisson, tables_of
+
+import jaxeco as je
+
+
+@pytest.mark.parametrize("name", [*KINDS, *MODELS])
+def test_it_says_what_it_said_when_it_was_saved(name):
+    said = json.loads((FOLDER / f"{name}.json").read_text("utf-8"))
+    result = je.load(FOLDER / f"{name}.jaxeco")
+    assert isinstance(result, getattr(je, said["kind"])) and np.ravel(result.status).tolist() == said["status"]
+    found = tables_of(result, list(said["tables"])[1:])
+    for title, table in said["tables"].items():
+        for column, values in table.items():
+            assert {row: found[title][column][row] for row in values} == pytest.approx(values, rel=1e-8)
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_the_command_line_shows_it(name):
+    kind = run("show --json", FOLDER / f"{name}.jaxeco").json["kind"]
+    assert kind == {"groups": "groups", "posterior": "posterior"}.get(name, "study" if "study" in name else "fit")
+    assert "estimate" in run("show", FOLDER / f"{name}.jaxeco").out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*KINDS, *MODELS])
+def test_its_model_has_the_same_likelihood(name):
+    """For a replicate, this also shows that its seed draws the same data."""
+    result = je.load(FOLDER / f"{name}.jaxeco", {"log_likelihood": poisson} if name == "function" else None)
+    one = result[list(result)[-1]] if isinstance(result, je.Batch) else result
+    if isinstance(one, je.Fit):
+        params, expected = one.params, one.loglik
+    else:
+        params, expected = one._chains.params[0, 0], one._chains.stat("loglik")[0, 0]
+    with jax.enable_x64(True):
+        assert float(one._model.log_likelihood(params)) == pytest.approx(expected, abs=1e-6)

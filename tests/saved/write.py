@@ -1,0 +1,106 @@
+"""Writes the saved files that every later release must open, and what each result said before it was saved.
+
+Run `python -m saved.write` from tests/ after adding a model or a kind of result. It never replaces a file.
+All the data are simulated.
+"""
+
+import importlib
+import json
+import warnings
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+
+import jaxeco as je
+
+FOLDER = Path(__file__).parent
+SHORT = {"draws": 20, "warmup": 100, "chains": 2}
+
+
+def poisson(values, columns):
+    return jax.scipy.stats.poisson.logpmf(columns["snails"], values["rate"])
+
+
+def survey():
+    table = je.example("survey")[:150]
+    habitat = pd.Categorical(np.where(table["forest"] > 40, "forêt", "heath"), ["heath", "forêt"])
+    table = table.assign(habitat=habitat, day=table["day"].mask(table.index == 4))
+    return je.Occupancy(table, psi="habitat", p="scale(day)")
+
+
+def groups():
+    table = survey()._source.frame
+    tables = {"usual": table, "always": table.assign(detected=1), "unsurveyed": table.assign(detected=np.nan)}
+    return je.Occupancy.fit_by(pd.concat(tables, names=["species", None]), "species")
+
+
+def chained():
+    """A fit whose options are a table and another fit."""
+    tags = je.TagLoss(je.example("double_tags")).fit()
+    snails, dates = je.example("tagged_snails")[::8], je.example("turban_snail_dates")
+    return je.CJS(snails, occasion_table=dates, dates="date", tag_loss=tags).fit()
+
+
+def posterior():
+    from numpyro.distributions import Normal
+
+    return survey().sample(**SHORT, priors={"psi": Normal(0, 2)})
+
+
+def of_model(name, module):
+    case = importlib.import_module(f"cases.{module}").CASES[0]
+    cls = getattr(je, name)
+    model = cls(cls.design(**case.design, **case.arguments).simulate(case.truth), **case.arguments)
+    return model.sample(**SHORT | {"draws": 8}) if case.sampled else model.fit()
+
+
+SHELLS, TRUTH = partial(je.RepairScars.design, shells=30), {"R": 0.79, "p": 0.533}
+KINDS = {
+    "fit": lambda: survey().fit(),
+    "function": lambda: je.CustomModel(pd.DataFrame({"snails": [3, 0, 5, 4]}), poisson, {"rate": "log"}).fit(),
+    "bootstrap": lambda: survey().fit().bootstrap(10),
+    "resampled_row": lambda: survey().fit().bootstrap(10, "nonparametric")[3],
+    "chained_bootstrap": lambda: chained().bootstrap(5),
+    "groups": groups,
+    "study": lambda: je.study_many({"few": SHELLS(), "many": SHELLS(shells=60)}, TRUTH, 10),
+    "posterior": posterior,
+    "sampled_study": lambda: SHELLS().study(TRUTH, 3, refit="nuts", **SHORT),
+}
+MODELS = {
+    path.removeprefix("models."): partial(of_model, name, path.removeprefix("models."))
+    for name, path in je._EXPORTS.items()
+    if path.startswith("models.") and name != "CustomModel"
+}
+
+
+def tables_of(result, names):
+    """Numbers by table, column and row label. A later release may add to them, but must keep these."""
+    tables = {"summary": result.summary()} | {name: result.predict(name).tail(3) for name in names}
+    return {
+        name: {
+            column: {str(row): None if np.isnan(x) else float(x) for row, x in table[column].head(12).items()}
+            for column in ("estimate", "se", "lower", "upper")
+        }
+        for name, table in tables.items()
+    }
+
+
+def main():
+    warnings.simplefilter("ignore")
+    for name, make in (KINDS | MODELS).items():
+        if not (file := FOLDER / f"{name}.jaxeco").exists():
+            result = make()
+            one = result[next(iter(result))] if isinstance(result, je.Batch) else result
+            said = {"kind": next(k for k in ("Fit", "Batch", "Posterior") if isinstance(result, getattr(je, k)))}
+            said["status"] = np.ravel(result.status).tolist()
+            said["tables"] = tables_of(result, [one._model._index[0][0]])
+            file.with_suffix(".json").write_text(json.dumps(said, ensure_ascii=False) + "\n", "utf-8")
+            result.save(file)
+            print(file.name)
+
+
+if __name__ == "__main__":
+    main()
