@@ -30,6 +30,11 @@ class End(NamedTuple):
     information: np.ndarray
     settled: bool
 
+    def promise(self, least_curvature: float) -> float:
+        """What a full Newton step would gain."""
+        values, vectors = np.linalg.eigh(self.information)
+        return ((self.gradient @ vectors) ** 2 / np.maximum(np.abs(values), least_curvature)).sum() / 2
+
 
 def _lanes(function: Any, arguments: Any, together: bool) -> Any:
     """Runs differ much in length, so a processor takes them in turn. An accelerator has room for all."""
@@ -93,7 +98,7 @@ class Climber:
             self.problem = jax.device_put(problem, self.device)
 
     def newton(self, starts: np.ndarray, steps: int = 100, basis: Any = None, share: float = 1) -> list[End]:
-        """An end for each start. With a `basis`, only its `z`, `loglik` and `settled` mean anything."""
+        """An end for each start. With a `basis`, its derivatives are along that."""
         count, padding = self.blueprint.count, (0, self.problem.count - self.blueprint.count)
         basis = np.eye(count) if basis is None else basis
         reach = np.sqrt(self.blueprint.reach**2 @ basis**2)

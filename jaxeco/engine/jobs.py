@@ -139,7 +139,9 @@ class Replicates:
         fields = (params, fits.loglik.astype(float), axes, zeros, zeros.copy(), zeros + CONVERGED, zeros + np.nan)
         result = Solution(*fields)._asdict()
         for i in np.flatnonzero(~fits.is_regular[:length]):
-            for name, value in self._straggler(datasets, i)._asdict().items():
+            # A first pass that is all but level is worth going on from. Any other may have strayed.
+            start = fits.z[i].astype(float) if fits.is_level[i] else self._z
+            for name, value in self._straggler(datasets, i, start)._asdict().items():
                 result[name][i] = value
         return result
 
@@ -152,10 +154,10 @@ class Replicates:
             result["misfit"] = self._call(_misfit, devices, (datasets, z), ready.problem)
         return {name: array[:length] for name, array in result.items()}
 
-    def _straggler(self, datasets: Dataset, i: Any) -> Solution:
+    def _straggler(self, datasets: Dataset, i: Any, start: np.ndarray) -> Solution:
         """The full solver, in float64 on the processor, for a replicate that the first pass left in doubt."""
         dataset = _cast(jax.tree.map(lambda a: np.asarray(a)[i], datasets), "float64")
-        return refit(Climber(self.blueprint, attach(self._problem, dataset), jax.devices("cpu")[0]), self._z)
+        return refit(Climber(self.blueprint, attach(self._problem, dataset), jax.devices("cpu")[0]), start)
 
     def _prepare(self, devices: tuple) -> _Ready:
         with self._lock:

@@ -68,5 +68,8 @@ def _step(grad: Array, hessian: Array, radius: Array, reach: Array, has_units: A
     values = jnp.abs(values)
     values = jnp.maximum(values, 1e-13 * values.max() + 1e-30)
     slopes, reaches = (grad * scale) @ vectors, jnp.sqrt(reach**2 @ vectors**2)
-    moves = -slopes / jnp.maximum(values, jnp.abs(slopes) * reaches / radius)
+    # Towards a boundary the objective decays as exp(-x), where Newton's steps would creep by 1 at a time.
+    pull = jnp.abs(slopes) * reaches
+    creeping = (values < 1e-4) & (pull > 0.3 * values)
+    moves = -slopes / jnp.maximum(values / (1 + 3 * creeping), pull / radius)
     return scale * (vectors @ moves), (jnp.abs(moves) * reaches).max(), slopes @ (slopes / values)

@@ -10,11 +10,12 @@ from jaxeco.engine.closed import closed_form
 from jaxeco.engine.compiling import in_float64
 from jaxeco.engine.likelihood import chunk_length
 from jaxeco.engine.packing import pack
-from jaxeco.engine.verdict import CONVERGED, FAILED, TIE, Solution, is_top, judge
+from jaxeco.engine.verdict import BOUNDARY, CONVERGED, FAILED, TIE, Solution, is_top, judge
 
 _STARTS, _MORE_STARTS = 16, 48
 _MANY_COEFFICIENTS = 150
 _SCOUTED_UNITS = 2000
+_DEAR_STEP = 100_000
 
 
 def spread(blueprint: Blueprint, count: int) -> np.ndarray:
@@ -59,12 +60,18 @@ def maximise(
 
 
 def refit(climber: Climber, start: np.ndarray) -> Solution:
-    """A replicate's maximum from a warm start, with a few others only if that ends badly."""
+    """A replicate's maximum from a warm start, with a few others only if that ends badly.
+
+    Where steps are cheap, any flat direction counts as bad. Where they are dear, only a ridge or a failure does.
+    """
     (end,) = climber.newton(start)
-    if not (end.settled and np.linalg.eigvalsh(end.information)[0] > 1e-2):
-        others = climber.newton(spread(climber.blueprint, 3))
-        end = _finish(climber, highest(climber, [end, *others]))
-    return judge(climber, end)
+    if end.settled and np.linalg.eigvalsh(end.information)[0] > 1e-2:
+        return judge(climber, end)
+    is_dear = climber.problem.size * climber.problem.count > _DEAR_STEP
+    if is_dear and end.settled and (solution := judge(climber, end)).status in (CONVERGED, BOUNDARY):
+        return solution
+    others = climber.newton(spread(climber.blueprint, 3))
+    return judge(climber, _finish(climber, highest(climber, [end, *others])))
 
 
 def highest(climber: Climber, ends: list[End]) -> End:
@@ -97,9 +104,7 @@ def _optax_search(climber: Climber, starts: np.ndarray, optimizer: Any) -> list[
 
 def _is_near_top(end: End) -> bool:
     """Whether the user's optimiser did the work. Newton steps then only sharpen its answer for the verdict."""
-    values, vectors = np.linalg.eigh(end.information)
-    gain = ((end.gradient @ vectors) ** 2 / np.maximum(np.abs(values), 1e-3)).sum() / 2
-    return bool(np.isfinite(end.loglik) and gain < 0.01)
+    return bool(np.isfinite(end.loglik) and end.promise(1e-3) < 0.01)
 
 
 def _finish(climber: Climber, end: End) -> End:

@@ -129,8 +129,14 @@ def _pulled_back(climber: Climber, end: End, limits: np.ndarray) -> End | None:
     basis = np.linalg.qr(limits, mode="complete")[0]
     held = basis[:, : limits.shape[1]].copy()
     basis[:, : limits.shape[1]] = 0
-    (pulled,) = climber.newton(end.z - held @ (held.T @ (end.z - climber.blueprint.centre)), 40, basis)
-    if pulled.loglik < end.loglik - TIE:
+    z = end.z - held @ (held.T @ (end.z - climber.blueprint.centre))
+    for steps in (3, 5, 32):
+        (pulled,) = climber.newton(z, steps, basis)
+        z, gap = pulled.z, end.loglik - pulled.loglik
+        # A run that promises only a small part of what it still lacks will not get there.
+        if pulled.settled or not gap < 20 * pulled.promise(1e-12) + TIE:
+            break
+    if gap > TIE:
         return None
     (released,) = climber.newton(pulled.z)
     return released if is_top(climber, released) else None

@@ -31,6 +31,7 @@ class Refit(NamedTuple):
     loglik: Array
     root: Array
     information: Array
+    is_level: Array
     is_regular: Array
 
 
@@ -45,8 +46,9 @@ def warm_refit(problem: Problem, warm: Warm) -> Refit:
     decrement, variance = (whitened**2).sum(), (root**2).sum()
     # Short of the exact top, a ridge or a boundary still shows a curvature about as large as the slope.
     curved = (variance < 100) & (variance * jnp.sqrt((slope**2).sum()) < 0.02)
+    is_level = (decrement < 0.01) & jnp.isfinite(loglik)
     is_regular = (decrement < 30 * tolerance) & curved & jnp.isfinite(loglik)
-    return Refit(z + (root * whitened).sum(axis=1), loglik + decrement / 2, root, -hessian, is_regular)
+    return Refit(z + (root * whitened).sum(axis=1), loglik + decrement / 2, root, -hessian, is_level, is_regular)
 
 
 def _approach(problem: Problem, warm: Warm, tolerance: float) -> Array:
