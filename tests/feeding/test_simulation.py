@@ -66,6 +66,14 @@ def test_accuracy_rises_with_survey_size_and_falls_with_richness():
         assert found.plot(kind, ax=ax) is figure and ax.get_xlabel() and ax.get_ylabel()
 
 
+@pytest.mark.slow
+def test_figures_2_1_and_2_2_at_full_size():
+    table = simulate_populations().populations
+    accuracy = table.groupby(pd.cut(table["predators"], [0, 100, 500, 2000, 5000, 7500]))["r_squared"].mean()
+    assert accuracy.is_monotonic_increasing and accuracy.iloc[0] < 0.3 and accuracy.iloc[-1] > 0.85
+    assert table["error"].corr(table["diet_seen"]) < -0.8
+
+
 def test_generalists_are_less_saturated_than_specialists():
     found = simulate_populations(predators=10_000, richness=[1, 5], activity=[20, 100, 400], attack_rates="beta")
     prey = found.prey.join(found.populations)

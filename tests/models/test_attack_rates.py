@@ -129,6 +129,7 @@ def test_the_real_surveys_need_no_prey_table_for_their_indices(shared):
     assert fit.predict("odds")["estimate"].sum() == pytest.approx((7678 - 6747) / 6747)
 
 
+@pytest.mark.slow
 def test_many_groups_at_once_equal_each_alone(web_fit):
     surveys, prey = web()
     prey = prey.merge(surveys[["predator"]].drop_duplicates(), how="cross")
@@ -155,6 +156,7 @@ def test_the_bootstrap_draws_lognormal_densities(web_fit, web_bootstrap):
     np.testing.assert_allclose(web_bootstrap[7].estimates()["estimate"], web_bootstrap.estimates().loc[7])
 
 
+@pytest.mark.slow
 def test_the_bootstrap_resamples_predators_and_repeated_rows():
     quadrats, rng = np.array([100.0, 250, 300, 950]), np.random.default_rng(0)
     prey = pd.concat([PREY, pd.DataFrame({"prey": "mussel", "density": quadrats})]).iloc[[0, 2, 3, 4, 5]]
@@ -170,6 +172,7 @@ def test_the_bootstrap_resamples_predators_and_repeated_rows():
     assert (batch.status == "boundary").mean() == pytest.approx((240 / 242) ** 242, abs=0.01)
 
 
+@pytest.mark.slow
 def test_pooled_surveys_are_tested_for_heterogeneity():
     counts = np.array([[200, 60, 40], [180, 70, 25], [230, 50, 50]])
     surveys = pd.concat([SURVEY.assign(survey=i, count=row) for i, row in enumerate(counts)])
@@ -178,6 +181,7 @@ def test_pooled_surveys_are_tested_for_heterogeneity():
     assert (found.statistic, found.p_value) == (pytest.approx(expected[0]), pytest.approx(expected[1], abs=0.015))
 
 
+@pytest.mark.slow
 def test_the_individual_based_simulation_gives_back_its_rates():
     prey = pd.DataFrame({"prey": ["a", "b"], "density": [10, 40], "handling_time": [6.5, 2.2]})
     survey = je.feeding.simulate_surveys(prey.assign(attack_rate=[0.004, 0.002]), predators=20_000, burn_in=100)

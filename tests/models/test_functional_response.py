@@ -74,6 +74,7 @@ def test_the_curve_at_new_densities_and_durations(fit):
     assert fit.plot().axes[0].collections
 
 
+@pytest.mark.slow
 def test_units_of_time_change_nothing(fit):
     seconds = je.FunctionalResponse(TRIALS.assign(duration=24 * 3600), handling_time="predator").fit()
     assert seconds.loglik == pytest.approx(fit.loglik)
