@@ -19,7 +19,8 @@ def test_it_says_what_it_said_when_it_was_saved(name):
     found = tables_of(result, list(said["tables"])[1:])
     for title, table in said["tables"].items():
         for column, values in table.items():
-            assert {row: found[title][column][row] for row in values} == pytest.approx(values, rel=1e-8)
+            both = np.array([(found[title][column][row], value) for row, value in values.items()], dtype=float)
+            np.testing.assert_allclose(*both.T, rtol=1e-8, atol=1e-14, err_msg=f"{column} of {title}")
 
 
 @pytest.mark.parametrize("name", KINDS)
