@@ -33,6 +33,12 @@ class Subsamples:
     data: dict[str, np.ndarray]
     places: tuple[np.ndarray, np.ndarray]
 
+    def known_ages(self) -> pd.Series | None:
+        """The intervals' ages, if the table tells them apart, whether or not the model uses them."""
+        interval = self.table.read("interval", cells.labels).as_unordered()
+        ages = pd.Series(_ages(self.table, interval, False), interval.categories)
+        return ages if ages.is_unique and len(ages) > 1 else None
+
     def merged(self, padded: bool) -> dict[str, np.ndarray]:
         """Each distinct count in each `cell` of intervals by species, with how often it occurs.
 

@@ -139,6 +139,10 @@ class Model:
         """The data to draw under a quantity's curve: a number or NaN for each of its cells."""
         return None
 
+    def _ages(self) -> pd.Series | None:
+        """Each interval's age, for plots through geological time."""
+        return None
+
     @classmethod
     def _design_table(cls, table: pd.DataFrame | None, roles: Mapping[str, str], **sizes: Any) -> pd.DataFrame:
         """The rows of a design, without its responses."""

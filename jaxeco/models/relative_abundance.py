@@ -254,6 +254,9 @@ class RelativeAbundance(Hierarchical):
     def _plotted(self) -> list[str]:
         return ["rsa", "rpd"]
 
+    def _ages(self) -> pd.Series | None:
+        return self._survey.known_ages()
+
     def _keyed_quantity(self, name: str, newdata: Any) -> Quantity:
         survey, settings, more = self._survey, self._settings, {}
         if newdata is None:

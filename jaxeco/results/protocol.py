@@ -1,5 +1,6 @@
 """What a result needs from its model."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -14,7 +15,8 @@ class View(NamedTuple):
     """A quantity as a plot sees it.
 
     `cases` has its covariates or keys, of which those in `continuous` may take any value. `observed` has a
-    datum or NaN for each case. `is_sampled` is whether the cases are the data's own. `ages` dates the keys.
+    datum or NaN for each case. `curve` names the variables that the data lack, such as an age to predict at.
+    `ages` dates the intervals.
     """
 
     name: str
@@ -22,7 +24,7 @@ class View(NamedTuple):
     cases: pd.DataFrame
     continuous: list[str]
     observed: np.ndarray | None = None
-    is_sampled: bool = True
+    curve: Sequence[str] = ()
     ages: pd.Series | None = None
 
 

@@ -94,7 +94,7 @@ def plot_groups(batch: Any, name: str | None, level: float, ax: Any) -> list[Any
             if (mask := mask & table["estimate"].notna().to_numpy()).any():
                 each.vlines(at[mask], table["lower"][mask], table["upper"][mask], color=COLOURS[0])
                 each.plot(at[mask], table["estimate"][mask], "o", color=COLOURS[0], markerfacecolor=fill, label=status)
-                each.set_ylim(each.get_ylim())
+                each.set_ylim(each.get_ylim(), auto=bool(sound.sum() < 2))
         name_ticks(each, [", ".join(map(str, key)) if groups.nlevels > 1 else key for key in groups])
         each.set(xlabel=text(*groups.names), ylabel=text(label))
         if not any(other.get_legend() for other in axes):

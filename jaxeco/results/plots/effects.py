@@ -25,7 +25,7 @@ def plot_effects(model: Modelled, predict: Predict, name: str | None, against: s
         against = known.get(fold(against)) or one_of("against", against, known.values())
         chosen = [(view, against) for view in views if against in view.cases]
     else:
-        chosen = [(view, x) for view in views for x in view.continuous or [_first_key(view.cases)]]
+        chosen = [(view, x) for view in views for x in _usual_axes(view)]
         chosen = [(view, x) for view, x in chosen if x is not None] or chosen
     axes = panels(len(chosen[:MOST_PANELS]), ax)
     for each, (view, x) in zip(axes, chosen, strict=False):
@@ -39,8 +39,13 @@ def plot_effects(model: Modelled, predict: Predict, name: str | None, against: s
     return axes
 
 
-def _first_key(cases: pd.DataFrame) -> str | None:
-    return min(cases, key=lambda key: (fold(key) not in _TIMES, -cases[key].nunique()), default=None)
+def _usual_axes(view: View) -> list[Any]:
+    levels = view.cases.nunique()
+    varying = [x for x in view.continuous if levels[x] > 1]
+    if varying:
+        return varying[:1] if view.curve else varying
+    keys = [key for key in view.cases if key not in view.continuous]
+    return [min(keys, key=lambda key: (fold(key) not in _TIMES, -levels[key]), default=None)]
 
 
 def _grid(view: View, x: str) -> pd.DataFrame:
@@ -61,11 +66,12 @@ def _panel(ax: Any, view: View, x: str | None, table: pd.DataFrame) -> None:
     series = [key for key in [*groups, *view.cases] if key != x and key in table and table[key].nunique() > 1]
     lines = list(table.groupby(series, sort=False, observed=True)) if series else [((), table)]
     levels = pd.Index([view.name] if x is None else table[x].unique())
-    is_line = x in view.continuous or (x is not None and fold(x) in _TIMES and len(levels) > 3)
+    ages = view.ages if x == "interval" else None
+    is_line = x in view.continuous or ages is not None or (x is not None and fold(x) in _TIMES and len(levels) > 3)
     on_scale = is_line and pd.api.types.is_numeric_dtype(levels)
     for i, (key, line) in enumerate(lines):
         at = np.zeros(len(line)) if x is None else line[x].to_numpy() if on_scale else levels.get_indexer(line[x])
-        at = at if view.ages is None else view.ages.reindex(line[x]).to_numpy()
+        at = at if ages is None else ages.reindex(line[x]).to_numpy()
         if is_line:
             at, line = np.sort(at), line.iloc[np.argsort(at)]
             ax.fill_between(at, line["lower"], line["upper"], color=colour(i), alpha=0.2, linewidth=0)
@@ -78,14 +84,14 @@ def _panel(ax: Any, view: View, x: str | None, table: pd.DataFrame) -> None:
             mine = (view.cases[series] == pd.Series(key, series)).all(axis=1).to_numpy() & ~np.isnan(view.observed)
             _observations(ax, view.cases[x].to_numpy()[mine], view.observed[mine], colour(i) if series else GREY)
     ax.set(xlabel=text(x or ""), ylabel=text(view.label))
-    if view.ages is not None:
+    if ages is not None:
         ax.set_xlabel("Age")
         ax.xaxis.set_inverted(True)
     elif not on_scale:
         name_ticks(ax, levels)
     elif x not in view.continuous:
         ax.locator_params(axis="x", integer=True)
-    elif view.observed is None and view.is_sampled:
+    elif view.observed is None and x not in view.curve:
         rug = np.unique(view.cases[x].quantile(np.linspace(0, 1, 300), interpolation="nearest"))
         ax.plot(rug, np.full(len(rug), 0.015), "|", color=GREY, alpha=0.5, transform=ax.get_xaxis_transform())
     add_legend(ax, text(*series))
@@ -94,7 +100,8 @@ def _panel(ax: Any, view: View, x: str | None, table: pd.DataFrame) -> None:
 def _observations(ax: Any, x: np.ndarray, y: np.ndarray, shade: str) -> None:
     """Outcomes of 0 or 1 show best as the means of ten equal groups."""
     if np.isin(y, [0, 1]).all() and len(y) > 30:
-        x, y = pd.DataFrame([x, y]).T.groupby(pd.qcut(x, 10, duplicates="drop"), observed=True).mean().T.to_numpy()
+        tenth = np.searchsorted(np.sort(x), x) * 10 // len(x)
+        x, y = pd.DataFrame({"x": x, "y": y}).groupby(tenth).mean().T.to_numpy()
     crowded = len(x) > 30
     style = {"markersize": 3 if crowded else 5, "alpha": 0.4 if crowded else 0.8, "markeredgewidth": 0}
     ax.plot(x, y, "o", color=shade, zorder=1, rasterized=len(x) > 5000, **style)
