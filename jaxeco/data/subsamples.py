@@ -113,7 +113,7 @@ def _by_interval(table: Table, column: str, interval: pd.Categorical) -> np.ndar
 
 
 def design_table(table: pd.DataFrame | None, roles: Mapping[str, str], **sizes: Any) -> pd.DataFrame:
-    """`intervals` and `species` are counts or lists of names. `sites` replaces the table's own."""
+    """`intervals` and `species` are counts or lists of names. `sites` replaces any in the table."""
     table = pd.DataFrame(index=[0]) if table is None else table
     source = from_frame(table)
     names = {role: source.find(roles.get(role, role)) for role in ("site", "interval", "species", "subsamples")}
