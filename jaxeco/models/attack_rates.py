@@ -25,7 +25,7 @@ from jaxeco.data.layout import Cells, Layout
 from jaxeco.data.opening import Data, open_source
 from jaxeco.data.snapshots import TRAITS, Snapshots, read_snapshots
 from jaxeco.data.source import first_few
-from jaxeco.engine.blueprint import Arrays, Kernel
+from jaxeco.engine.blueprint import Arrays, Blueprint, Kernel
 from jaxeco.engine.compiling import compiled, in_float64
 from jaxeco.engine.datasets import replicate_key, seed_words
 from jaxeco.engine.misfit import summed
@@ -199,6 +199,14 @@ class AttackRates(Model):
         shared = self._arrays | _errors(found) | {"replicated": np.array(len(found.counts) > len(found.members))}
         units = pd.DataFrame({"row": found.table.source.rows[found.first]})
         return Layout(found.table, units, cells, {"count": found.counts, "surveyed": found.group}, shared=shared)
+
+    def _independent(self) -> tuple[Blueprint, pd.DataFrame]:
+        """One predator of each survey and `category`, of which 0 is not feeding, stands for all like it."""
+        blueprint, count = self._blueprint, self._blueprint.data["count"]
+        survey, category = np.nonzero(count)
+        data = {"count": np.eye(count.shape[1])[category], "surveyed": blueprint.data["surveyed"][survey]}
+        units = self._layout.units.iloc[survey].reset_index(drop=True).assign(category=category)
+        return replace(blueprint, data=data, weights=count[survey, category].astype(float)), units
 
     def _active(self) -> list[str]:
         return [p.name for p in self._parameters if p.per in self._layout.cells]

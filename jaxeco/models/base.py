@@ -359,6 +359,10 @@ class Model:
         """The truth with whatever a model draws for itself, such as random effects."""
         return truth
 
+    def _independent(self) -> tuple[Blueprint, pd.DataFrame]:
+        """The model with a unit for each thing that cross-validation leaves out, and their keys."""
+        return self._blueprint, self._layout.units
+
     def _target(self, priors: Any) -> Any:
         from jaxeco.models.sampling import target
 

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxeco.data.arguments import one_of, random_seed, whole
 from jaxeco.data.limits import check_limit
 from jaxeco.engine import diagnostics, predictive
+from jaxeco.engine.blueprint import Blueprint
 from jaxeco.engine.evidence import bridge
 from jaxeco.errors import DataError, FitWarning, warn
 from jaxeco.numerics.links import LINKS
@@ -150,7 +151,12 @@ class Posterior(Displayed):
                 variables[name] = labelled.coefficients(self._chains.params[..., own].copy(), terms, f"{name}_term")
             else:
                 variables[name] = self.draws(name)
-        return labelled.for_arviz(variables, self._chains, self._pointwise() if log_likelihood else None)
+        if not log_likelihood:
+            return labelled.for_arviz(variables, self._chains, None)
+        # ArviZ knows nothing of frequencies, so it gets a unit for each individual.
+        blueprint = self._model._independent()[0]
+        loglik = self._pointwise(blueprint, blueprint.weights.sum())
+        return labelled.for_arviz(variables, self._chains, loglik.repeat(blueprint.weights.round().astype(int), axis=0))
 
     def plot(
         self,
@@ -214,17 +220,18 @@ class Posterior(Displayed):
         z = params @ self._model._blueprint.from_user.T
         return Evidence(*bridge(self._model._target(self._priors), z, [self._seed, 1]))
 
-    def _pointwise(self) -> np.ndarray:
-        """Each unit's log-likelihood (units, chains, draws)."""
-        size = len(self._params) * len(self._model._blueprint.weights)
+    def _pointwise(self, blueprint: Blueprint, rows: float) -> np.ndarray:
+        """Each unit's log-likelihood (units, chains, draws), if there is room for so many `rows` of them."""
+        size = len(self._params) * round(rows)
         check_limit("array_cells", size, f"A log-likelihood for each unit and draw needs {size:,} numbers")
-        return predictive.pointwise(self._model._blueprint, self._params).reshape(-1, *self._chains.params.shape[:2])
+        return predictive.pointwise(blueprint, self._params).reshape(-1, *self._chains.params.shape[:2])
 
     @cached_property
     def _loo(self) -> Loo:
         if len(self._params) < 100:
             raise DataError("There are too few draws for cross-validation. Take at least 100.")
-        return leave_one_out(self._pointwise(), self._model._layout.units, self._model._blueprint.weights)
+        blueprint, units = self._model._independent()
+        return leave_one_out(self._pointwise(blueprint, len(units)), units, blueprint.weights)
 
     def _as_truth(self) -> dict[str, Any]:
         """Medians on the standardised columns, which unlike those of correlated coefficients belong together."""
