@@ -14,7 +14,7 @@ from jaxeco.data.frame import is_missing
 from jaxeco.data.layout import Cells
 from jaxeco.data.limits import check_limit
 from jaxeco.data.source import Source, from_frame, show
-from jaxeco.errors import DataError
+from jaxeco.errors import DataError, DataWarning, warn
 
 NO_GAPS = "This is a covariate of a step in time, and a step cannot be left out."
 
@@ -23,16 +23,20 @@ def seasons(source: Source, column: str) -> tuple[Any, np.ndarray]:
     """Every season in order, those that the table skips included, and each row's position among them, or -1."""
     series, labels = source.frame[column], cells.labels(source, column)
     levels = labels.categories
-    if isinstance(series.dtype, pd.CategoricalDtype) and series.cat.categories.dtype.kind not in "iuf":
+    is_numbered = levels.dtype.kind in "iu" and levels.is_monotonic_increasing
+    if isinstance(series.dtype, pd.CategoricalDtype) and not is_numbered:
         codes = np.where(labels.codes < 0, -1, series.cat.codes.to_numpy(dtype=int))
         first = codes[codes >= 0].min(initial=len(series.cat.categories))
         every = series.cat.categories[first : codes.max() + 1]
         return pd.Categorical(every, every), np.where(codes < 0, -1, codes - first)
-    if levels.dtype.kind in "iu" and len(levels):
-        first, count = int(levels.min()), int(levels.max()) - int(levels.min()) + 1
-        what = f"{source.where([], column)}: from {first} to {levels.max()}, whole numbers make {count:,} seasons"
+    if len(levels) and (is_numbered or all(re.fullmatch("[0-9]{1,9}", str(level)) for level in levels)):
+        numbers = levels.astype(int).to_numpy()
+        first, count = numbers.min(), np.ptp(numbers) + 1
+        what = f"{source.where([], column)}: from {first} to {numbers.max()}, whole numbers make {count:,} seasons"
         check_limit("array_cells", count * 1000, f"{what}, which need too many numbers")
-        return np.arange(first, first + count), np.where(labels.codes < 0, -1, levels.to_numpy()[labels.codes] - first)
+        if count > 50 + 10 * len(levels):
+            warn(f"{what}, and only {len(levels):,} occur. Unless each is a step in time, renumber them.", DataWarning)
+        return np.arange(first, first + count), np.where(labels.codes < 0, -1, numbers[labels.codes] - first)
     order = _text_order(source, column, labels) if isinstance(levels.dtype, pd.StringDtype) else levels.argsort()
     every = levels[order]
     position = np.append(np.argsort(order), -1)[labels.codes]
@@ -62,7 +66,10 @@ def lookup(table: Source, keys: Mapping[str, Any]) -> np.ndarray:
     for column, values in keys.items():
         labels, sought = cells.labels(table, column), cells.labels(from_frame(pd.DataFrame({"_": values})), "_")
         table.refuse(labels.codes < 0, column, f"Every row needs its {column}. Fill it in.")
-        found = labels.categories.astype(str).get_indexer(sought.categories.astype(str))[sought.codes]
+        known, names = labels.categories.astype(str), sought.categories.astype(str)
+        if sought.categories.dtype.kind == "i" and (plain := known.str.replace("^0+(?=.)", "", regex=True)).is_unique:
+            known = plain
+        found = known.get_indexer(names)[sought.codes]
         base = len(labels.categories) + 1
         own, wanted = own * base + labels.codes + 1, wanted * base + found + 1
     index = pd.Index(own)
@@ -104,9 +111,7 @@ def one_column(source: Source, column: str) -> Source:
     return replace(source, frame=source.frame[[column]])
 
 
-def step_rows(
-    source: Source, column: str, site: np.ndarray, season: np.ndarray, surveyed: np.ndarray, labels: tuple[Any, Any]
-) -> np.ndarray:
+def step_rows(source: Source, column: str, site: np.ndarray, season: np.ndarray, labels: tuple[Any, Any]) -> np.ndarray:
     """For each site and step (sites, seasons - 1), the row that holds a covariate at the step's start.
 
     `site` and `season` are each row's positions in `labels`, or -1. A step with no row borrows one from its site
@@ -114,7 +119,6 @@ def step_rows(
     """
     sites, steps = len(labels[0]), len(labels[1]) - 1
     absent, placed = is_missing(source.frame[column]), (site >= 0) & (season >= 0)
-    source.refuse(absent & surveyed & placed & (season < steps), column, f"{NO_GAPS} Fill it in.")
     rows, values = np.flatnonzero(placed & ~absent), cells.labels(source, column).codes
 
     def first_rows(group: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ from jaxeco.engine.closed import closed_form
 from jaxeco.engine.compiling import in_float64
 from jaxeco.engine.likelihood import chunk_length
 from jaxeco.engine.packing import pack
-from jaxeco.engine.verdict import BOUNDARY, CONVERGED, FAILED, TIE, Solution, is_top, judge
+from jaxeco.engine.verdict import BOUNDARY, CONVERGED, FAILED, TIE, Solution, is_possible, is_top, judge
 
 _STARTS, _MORE_STARTS = 16, 48
 _MANY_COEFFICIENTS = 150
@@ -39,7 +39,7 @@ def maximise(
     climber = Climber(blueprint, pack(blueprint, "fit"), device, threads)
     if not blueprint.count:
         (loglik,) = climber.heights(np.empty((1, 0)))
-        status = CONVERGED if np.isfinite(loglik) else FAILED
+        status = CONVERGED if is_possible(loglik) else FAILED
         return Solution(np.empty(0), loglik, np.empty((0, 0)), 0, 0, status, np.nan)
     count = max(_STARTS, len(blueprint.starts))
     starts = spread(blueprint, count + _MORE_STARTS)

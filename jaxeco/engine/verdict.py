@@ -59,6 +59,11 @@ class _Shape(NamedTuple):
     is_top: bool
 
 
+def is_possible(loglik: Any) -> bool:
+    """Likelihoods give impossible data a floor of -1e30, so that their derivatives stay finite."""
+    return bool(np.isfinite(loglik) and loglik > -1e29)
+
+
 def is_top(climber: Climber, end: End) -> bool:
     return _shape(climber, end).is_top
 
@@ -82,7 +87,7 @@ def judge(climber: Climber, end: End) -> Solution:
 
 
 def _shape(climber: Climber, end: End) -> _Shape:
-    if not np.isfinite(end.loglik):
+    if not is_possible(end.loglik):
         return _Shape(np.empty(0), np.empty(0), False)
     scale = _scale(climber, end)
     values, vectors = np.linalg.eigh(end.information * scale * scale[:, None])

@@ -145,14 +145,13 @@ class DynamicOccupancy(Model):
         keys = ["site", "season", "visit"]
         refuse_repeats(table, keys)
         self._seasons, season = steps.seasons(table.source, table.column("season"))
-        surveyed = ~np.isnan(table.read("detected", cells.detections))
         self._side = steps.named(self._settings["season_table"], "season_table")
         own = {per: self._used(table, per) for per in ("unit", "step", "row")}
         beside = {
             name: steps.side_variables(table.source, self._side, variables, [*map(table.column, keys)])
             for name, variables in own.items()
         }
-        kept = self._complete(table, surveyed, own, beside)
+        kept = self._complete(table, season, own, beside)
         if len(self._seasons) < 2:
             raise TooLittleDataError(f"{table.source.name}: there is only one season. Use Occupancy for that.")
         count, rows = len(self._seasons), {"detected": kept.read("detected", cells.detections) == 1}
@@ -167,9 +166,7 @@ class DynamicOccupancy(Model):
         position[labels.codes[kept.kept]] = made["row"].places.unit
         for column in dict.fromkeys(filter(None, map(table.source.find, own["step"]))):
             if column not in names.frame:
-                at = steps.step_rows(
-                    table.source, column, position[labels.codes], season, surveyed, (sites, self._seasons)
-                )
+                at = steps.step_rows(table.source, column, position[labels.codes], season, (sites, self._seasons))
                 tables.append((steps.one_column(table.source, column), at.ravel()))
         made["step"] = Cells(tables, Places(unit, step, count - 1), table.roles)
         for name in (name for name in made if beside[name]):
@@ -192,17 +189,17 @@ class DynamicOccupancy(Model):
         site = side.find(table.name("site")) or side.find("site")
         return ({} if site is None else {site: sites}) | {season: seasons}
 
-    def _complete(self, table: Table, surveyed: np.ndarray, own: dict, beside: dict) -> Table:
+    def _complete(self, table: Table, step: np.ndarray, own: dict, beside: dict) -> Table:
         """The missing-value rule, which for a visit's covariates reaches into `season_table`."""
-        source = table.source
+        source, surveyed = table.source, ~np.isnan(table.read("detected", cells.detections))
+        starts = surveyed & (step >= 0) & (step < len(self._seasons) - 1)
         for column in filter(None, map(source.find, own["step"])):
-            if column in map(source.find, own["unit"]) and column not in map(table.column, ("site", "season")):
-                source.refuse(surveyed & is_missing(source.frame[column]), column, f"{steps.NO_GAPS} Fill it in.")
+            source.refuse(starts & is_missing(source.frame[column]), column, f"{steps.NO_GAPS} Fill it in.")
         reasons = np.full(len(table), "", dtype=object)
         if beside["row"] and self._side is not None and table.missing == "drop":
-            site, season = (table.read(role, cells.labels) for role in ("site", "season"))
-            rows = np.flatnonzero(surveyed & (site.codes >= 0) & (season.codes >= 0))
-            at = steps.side_rows(self._side, self._side_keys(table, site[rows], season[rows]))
+            site = table.read("site", cells.labels)
+            rows = np.flatnonzero(surveyed & (site.codes >= 0) & (step >= 0))
+            at = steps.side_rows(self._side, self._side_keys(table, site[rows], self._seasons[step[rows]]))
             for column in map(self._side.column, beside["row"]):
                 reasons[rows[is_missing(self._side.frame[column])[at]]] = f"{column} is missing in {self._side.name}"
         return table.complete(surveyed, ["site", "season", "visit"], [*own["unit"], *own["row"]], reasons)

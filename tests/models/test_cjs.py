@@ -227,6 +227,11 @@ def test_a_simulated_table_keeps_releases_dots_and_losses():
     np.testing.assert_array_equal(je.CJS(drawn)._layout.data["looked"], model._individuals._layout.data["looked"])
 
 
+def test_data_that_a_fixed_value_rules_out_are_a_failure():
+    model = je.CJS(pd.DataFrame({"history": ["1010000", "1100000"]}), fixed={"p": 1})
+    assert model.fit().status == "failed"
+
+
 def test_stripped_zeros_come_back_when_the_occasions_are_known():
     stripped = pd.DataFrame({"history": [1010, 110, 11]})
     with pytest.raises(je.DataError, match="stripped"):

@@ -89,6 +89,8 @@ def test_a_step_borrows_a_covariate_of_its_site_or_season():
         ["1998-99", "1999-00", "2000-01", "2001-02"],
         ["30/11/2019", "13/02/2020", "20/05/2020", "01/01/2021"],
         [0.5, 1, 9.5, 10],
+        ["08", "09", "10", "11"],
+        pd.Categorical([400, 300, 200, 100], [400, 300, 200, 100]),
         pd.Categorical(["spring", "summer", "autumn", "winter"], ["spring", "summer", "autumn", "winter"]),
     ],
 )
@@ -96,6 +98,11 @@ def test_named_seasons_keep_their_order(labels):
     season = pd.Series(labels).iloc[[2, 0, 3, 1]]
     model = je.DynamicOccupancy(pd.DataFrame({"site": 1, "season": season, "visit": 1, "detected": [0, 1, 0, 1]}))
     assert model._problem.parts[0].data["detected"].ravel().tolist() == [True, True, False, False]
+
+
+def test_a_long_run_of_empty_seasons_is_queried():
+    with pytest.warns(je.DataWarning, match="make 185 seasons, and only 6 occur"):
+        je.DynamicOccupancy(changed(14, "season", 2202))
 
 
 def changed(row, column, value):
@@ -108,7 +115,7 @@ def changed(row, column, value):
     ("table", "arguments", "message"),
     [
         (lambda: changed(4, "winter", np.nan), {"gamma": "winter"}, "row 4, column 'winter'.*cannot be left out"),
-        (lambda: changed(14, "forest", np.nan), {"psi": "forest", "gamma": "forest"}, "row 14.*cannot be left out"),
+        (lambda: changed(4, "forest", np.nan), {"p": "forest", "gamma": "forest"}, "row 4.*cannot be left out"),
         (lambda: changed(4, "winter", 7), {"gamma": "winter"}, "rows 3 and 4.*site 1 in season 2019"),
         (lambda: changed(4, "forest", 7), {"psi": "forest"}, "within site 1"),
         (lambda: changed(4, "visit", 1), {}, "rows 3 and 4: both are site"),
