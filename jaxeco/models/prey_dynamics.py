@@ -172,7 +172,8 @@ class PreyDynamics(Model):
         """
         if chosen := [name for name in ("holling", *(p.name for p in cls._parameters)) if name in arguments]:
             raise DataError(f"Each candidate has its own {chosen[0]}. Leave that argument out.")
-        held, models = dict(arguments.pop("fixed", None) or {}), {}
+        held = dict(arguments.pop("fixed", None) or {})
+        models: dict[str, Self] = {}
         source = cls._open(data, arguments.get("columns"), {}, [site] if site else [])
         if site is not None:
             site = source.column(site, "for site=")
@@ -184,7 +185,7 @@ class PreyDynamics(Model):
             names = [*_TERMS, *["handling_time"] * (holling == 2), "sigma"]
             fixed = {name: value for name, value in held.items() if holling == 2 or name != "handling_time"}
             fixed |= dict.fromkeys([*absent, *["attack_rate"] * (not holling)], 0)
-            formulas = {name: f"C(`{site}`)" for name in names if by_site and name not in fixed}
+            formulas: dict[str, Any] = {name: f"C(`{site}`)" for name in names if by_site and name not in fixed}
             with warnings.catch_warnings():
                 if models:
                     warnings.simplefilter("ignore", DataWarning)
