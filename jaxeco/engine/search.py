@@ -52,7 +52,8 @@ def maximise(
             return Solution.failure(blueprint.count)
         ends = climber.newton(np.array([end.z for end in _distinct(ends)[:3]]))
     best = _finish(climber, highest(climber, ends))
-    if not is_top(climber, best):
+    # On the floor for impossible data every line search would fail, slowly.
+    if not is_top(climber, best) and (is_possible(best.loglik) or not np.isfinite(best.loglik)):
         retried = climber.newton(climber.optax(first[:8], LBFGS, 500))
         best = _finish(climber, highest(climber, [best, *retried]))
     solution = judge(climber, best)
