@@ -106,8 +106,8 @@ def _by_interval(table: Table, column: str, interval: pd.Categorical) -> np.ndar
     for row in np.flatnonzero(values != values[first][interval.codes])[:1]:
         pair = [first[interval.codes[row]], row]
         raise DataError(
-            f"{table.source.where(pair, column)}: found {show(values[pair[0]])} and {show(values[row])} within interval "
-            f"{show(interval[row])}. The model takes one value for each interval. Use their mean."
+            f"{table.source.where(pair, column)}: found {show(values[pair[0]])} and {show(values[row])} within "
+            f"interval {show(interval[row])}. The model takes one value for each interval. Use their mean."
         )
     return values[first]
 
@@ -137,6 +137,6 @@ def design_table(table: pd.DataFrame | None, roles: Mapping[str, str], **sizes: 
         if role == "site":
             table = table.drop_duplicates([names["interval"], names["species"]]).drop(columns=column, errors="ignore")
         labels: Any = given if role != "site" and np.ndim(given) == 1 else range(1, whole(size, given) + 1)
-        check_limit("array_cells", 10 * len(table) * len(labels), f"A design of {len(table) * len(labels):,} rows")
+        check_limit("array_cells", 10 * len(table) * len(labels), "The design has too many rows")
         table = table.merge(pd.DataFrame({column: labels}), how="cross")
     return table.drop(columns=source.find(roles.get("detections", "detections")) or [])

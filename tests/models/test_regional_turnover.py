@@ -115,8 +115,11 @@ def test_sampling_recovers_the_truth():
     table = finds(1500)
     model = je.RegionalTurnover(table)
     posterior = model.sample(draws=300, warmup=300, chains=2)
-    summary = posterior.summary()
-    assert (np.abs(summary["estimate"] - model._truth(TRUTH)) < 4 * summary["se"]).all()
+    # The data show only the sums of the effects, which are the rates.
+    found = posterior.estimates()
+    truth = np.hstack([q.values(model._truth(TRUTH)[None], np.empty((1, 0)))[0] for q in model._listed()])
+    assert (np.abs(found["estimate"] - truth) < 4 * found["se"]).all()
+    assert ((found["lower"] < truth) & (truth < found["upper"])).mean() > 0.85
     curve = posterior.predict("diversity")
     assert (curve["lower"].to_numpy() > table.groupby(["region", "interval"]).size().to_numpy()).all()
     assert 0.02 < posterior.goodness_of_fit(100).p_value < 0.98

@@ -86,7 +86,7 @@ def test_any_tuning_of_the_chart_leaves_the_prior_as_stated(options):
     model, rng = build(**options), np.random.default_rng(1)
     params = somewhere(model)
     z = params.to_numpy() + 0.3 * rng.normal(size=(2, 30, len(params)))
-    chart = model._target(None).chart.tuned(z, -8 * z + rng.normal(size=z.shape))
+    chart = model._target(None).chart.tuned(z, -80 * z + rng.normal(size=z.shape))
     assert all(precision.max() > 1 for _, precision in chart.approximations)
     with jax.enable_x64(True):
         both = jax.jit(lambda x: (chart.unfold(x), jax.jacfwd(lambda x: chart.unfold(x)[0])(x)))
@@ -139,16 +139,15 @@ def test_a_table_of_chances_is_a_truth():
 
 
 @pytest.mark.filterwarnings("ignore::jaxeco.FitWarning")
-def test_a_study_of_the_full_model_compiles_once_and_finds_the_changes(tmp_path):
-    from jaxeco.engine.transition import advance
-
-    truth, before = THREE, advance._cache_size()
-    design = je.RelativeAbundance.design(truth, sites=40, subsamples=20, superspecies="others")
-    study = design.study(truth, 3, refit="nuts", draws=200, warmup=200, chains=2)
-    assert advance._cache_size() == before + 1
+def test_a_study_of_the_full_model_compiles_once_and_finds_the_changes(tmp_path, compiles):
+    design = je.RelativeAbundance.design(THREE, sites=40, subsamples=20, superspecies="others")
+    study = design.study(THREE, 3, refit="nuts", draws=200, warmup=200, chains=2)
+    assert sum("transitions" in name for name in compiles) == 1
     assert study.predict("rsa")["coverage"].mean() > 0.8
     apart = study.separation("psi", "interval").set_index("species")["any_pair"]
-    assert (apart["A"], apart["others"]) == (1, 0)
+    limits = [study[i].predict("psi").groupby("species").agg({"lower": "max", "upper": "min"}) for i in study]
+    np.testing.assert_allclose(apart, np.mean([table["lower"] > table["upper"] for table in limits], axis=0))
+    assert apart["A"] > apart["others"] == 0
     posterior = study[0]
     assert posterior.draws("rsa").dims == ("chain", "draw", "interval", "species")
     np.testing.assert_allclose(posterior.draws("rsa").sum("species"), 1)

@@ -69,6 +69,16 @@ def test_loo_equals_exact_leave_one_out(posterior):
     assert je.compare({"only": posterior}, "loo")["score"].item() == pytest.approx(-2 * exact.sum(), abs=0.15)
 
 
+def test_loo_leaves_out_one_of_the_individuals_that_a_row_counts():
+    """Under flat priors on the log odds, the shares are Dirichlet, and a predator's own is (n - 1) / (total - 1)."""
+    count = np.array([300, 40, 25])
+    surveys = pd.DataFrame({"prey": ["Not Feeding", "barnacle", "mussel"], "count": count})
+    prey = pd.DataFrame({"prey": ["barnacle", "mussel"], "density": [50, 20], "handling_time": [1, 2]})
+    posterior = je.AttackRates(surveys, prey_table=prey).sample()
+    assert posterior.loo().estimate == pytest.approx(count @ np.log((count - 1) / 364), abs=0.2)
+    assert posterior.to_arviz()["log_likelihood"]["units"].sizes["unit"] == 365
+
+
 def test_arviz_reads_the_export_and_agrees(posterior):
     data = posterior.to_arviz()
     assert float(arviz().ess(data)["p"]) == pytest.approx(posterior.summary()["ess_bulk"].item(), rel=0.02)
