@@ -80,11 +80,15 @@ def test_groups_keep_a_row_for_one_that_cannot_be_fitted(survey, fit):
     )
 
 
-def test_a_study_and_a_grid_of_designs():
+def test_a_study_is_the_librarys():
     expected = je.RepairScars.design(shells=100).study({"R": 0.79, "p": 0.533}, 300, seed=2).summary()
     found = run(STUDY, "-n", "3e2", "--seed", 2, "--json").json
     assert (found["kind"], found["n"], found["counts"]["converged"]) == ("study", 300, 300)
     assert_rows(found["summary"], expected, ["truth", "bias", "rmse", "coverage"])
+
+
+@pytest.mark.slow
+def test_a_size_given_twice_makes_a_grid_of_designs():
     grid = run(STUDY, "--design", "shells=90", "-n", 300, "--json").json
     assert {row["design"] for row in grid["summary"]} == {"shells=100", "shells=90"}
 
