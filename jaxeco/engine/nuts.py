@@ -101,10 +101,8 @@ class _Chains:
                 "The posterior density is 0 or undefined at every starting point. Check that the priors and any "
                 "fixed values allow these data."
             )
-        spread = 0.5 * self.metric.scale
         self.climbs = target.climbs
-        if self.climbs:
-            starts, spread = self.climb(starts), 2 * self.metric.scale
+        starts, spread = (self.climb(starts), 2.0) if self.climbs else (starts, 0.5)
         self.x = np.array([self.scattered(starts[i % len(starts)], spread) for i in range(count)])
 
     @in_float64
@@ -118,7 +116,7 @@ class _Chains:
         row = Rows.of(self.call(0, x, _tuner(1, 0.0), np.zeros(2, np.uint32), 0)[0][0])
         return (row.stats[0] if -np.inf < row.stats[0] < min(UNKNOWN, 1e29) else np.inf), row.gradient
 
-    def scattered(self, centre: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    def scattered(self, centre: np.ndarray, spread: float) -> np.ndarray:
         """A random point near the centre, brought in while it is far worse than a normal posterior would make it."""
         move = self.metric.forward(spread * self.rng.uniform(-1, 1, len(centre)))
         ceiling = self.potential(centre)[0] + 20 + 5 * len(centre)
