@@ -107,7 +107,7 @@ def willow_tit_nuts() -> list[Result]:
     }
     python = os.environ.get("BIOLITH_PYTHON")
     theirs = run_peer([python, "biolith_occupancy.py"], task) if python else None
-    result = race("willow_tit by NUTS", "biolith", posterior._params, seconds, theirs, 1)
+    result = race("willow_tit by NUTS", "biolith", posterior.draws().to_numpy(), seconds, theirs, 1)
     result.figures["data"] = origin(surveys.FILES["willow_tit"])
     return [result]
 

@@ -65,4 +65,9 @@ def _simulated(name: str) -> pd.DataFrame:
     if name == "gammarus":
         design = je.FunctionalResponse.design(pd.DataFrame({"density": np.repeat([2, 4, 6, 8, 10, 15, 20, 30], 18)}))
         return design.simulate({"attack_rate": 2.5, "handling_time": 0.085})
-    raise NotImplementedError
+    if name == "wanganui":
+        truth = je.example("encruster_truth").replace({"species": {"others": "Superspecies"}})
+        return je.RelativeAbundance.design(truth, sites=13, subsamples=60, superspecies="Superspecies").simulate(truth)
+    truth = {"psi": 0.02, "mean_phi": 0.8, "mean_gamma": -4, "mean_p": 1.1}
+    truth |= {f"sigma_{kind}_{rate}": 0.6 for kind in ("time", "region") for rate in ("phi", "gamma", "p")}
+    return je.RegionalTurnover.design(taxa=1350, regions=4, intervals=33).simulate(truth).dropna()

@@ -14,6 +14,7 @@ from jaxeco.engine.misfit import history_chi_square
 from jaxeco.models.declare import Option, Parameter
 from jaxeco.models.visits import VisitModel
 from jaxeco.numerics import counts, draws
+from jaxeco.results.fit import Fit
 
 
 def log_likelihood(values: Arrays, data: Arrays) -> Array:
@@ -47,3 +48,8 @@ class RoyleNichols(VisitModel):
     def _kernel(self) -> Kernel:
         options = tuple(self._settings.items())
         return Kernel(log_likelihood, simulate, statistic=history_chi_square("detected"), options=options)
+
+    def _explain(self, fit: Fit) -> list[str]:
+        mean, most = fit.predict("abundance")["estimate"].max(), self._settings["max_abundance"]
+        advice = f"Mean abundance reaches {mean:.3g}, so max_abundance={most} may hold the estimates back. Raise it."
+        return super()._explain(fit) + [advice] * bool(mean + 3 * mean**0.5 > most)
