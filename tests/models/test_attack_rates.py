@@ -209,6 +209,7 @@ def test_bootstrap_draws_give_the_probability_of_stability(web_bootstrap):
         je.dynamics.stability_probability(web_bootstrap, prey, predator=4.2, survey={"predator": "small"}, **SITE)
 
 
+@pytest.mark.slow
 def test_posterior_draws_give_it_too_and_carry_the_errors_of_the_densities(web_fit, web_bootstrap):
     posterior, prey = web_fit._model.sample(), web()[1].assign(handling_time=[0.5, 1.5] * 2)
     columns = ["lower", "upper"]

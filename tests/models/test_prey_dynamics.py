@@ -56,6 +56,7 @@ def test_table_3_4_is_recovered_with_no_starting_values():
 
 
 @pytest.mark.filterwarnings("ignore::jaxeco.FitWarning")
+@pytest.mark.slow
 def test_the_18_models_compare_in_one_call():
     table = je.compare(je.fit_many(je.PreyDynamics.candidates(experiment(1, [0, 120, 240, 360], 0.005), "site")))
     assert sorted(table["k"]) == sorted([3, 3, 4, 4, 4, 5, 5, 5, 6, 6, 6, 8, 8, 8, 10, 10, 10, 12])  # Table 3.3
