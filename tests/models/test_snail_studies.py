@@ -52,7 +52,6 @@ def test_a_study_on_the_papers_design_recovers_its_truth():
     truth = {"phi": 0.995, "c": 0.11, "phi0": {"Intercept": 0, "season[T.Spring]": 1}, "p": p}
     study = je.CJS.design(snails, **model).study(truth, 500)
     summary = study.summary().loc[["phi", "c", "phi0[season=Fall]", "phi0[season=Spring]", "p:length"]]
-    print(summary.T)
     assert not (study.status == "failed").any()
     assert summary["coverage"].between(0.9, 0.99).all()
     assert (summary["bias"].abs() < 0.35 * summary["se"]).all()
@@ -66,7 +65,6 @@ def test_the_ten_models_run_as_one_batch():
     common = {"p": "C(occasion) + length", "dates": DATES, "tag_loss": je.TagLoss(je.example("double_tags")).fit()}
     formulas = [*plain, *(own | {"size": "length"} for own in sized)]
     table = je.compare(je.fit_many({i: je.CJS(snails, **common, **own) for i, own in enumerate(formulas, 1)}), "aic")
-    print(table)
     # Table 2 counts two fewer.
     assert (table["k"].sort_index() - 2).tolist() == [9, 10, 11, 11, 12, 10, 11, 12, 13, 14]
     assert table.index[0] == 8
@@ -84,19 +82,18 @@ def test_goodness_of_fit_finds_transients_and_doubled_animals():
 
 
 LARGE = """
-import resource, sys, numpy as np, pandas as pd, jaxeco as je
+import sys, numpy as np, pandas as pd, jaxeco as je
 animals = pd.DataFrame({"mass": np.random.default_rng(0).normal(size=100_000)})
 table = je.CJS.design(animals, occasions=30, phi="mass").simulate({"phi": {"Intercept": 1, "mass": 0.5}, "p": 0.4})
 fit = je.CJS(table, phi="mass", p=sys.argv[1]).fit()
-print(fit.status, fit.params["phi", "mass"], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(fit.status, fit.params["phi", "mass"], open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory in kilobytes")
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 @pytest.mark.parametrize("p", ["1", "C(occasion)"])
 def test_a_hundred_thousand_animals_fit_in_two_gigabytes(p):
     status, slope, peak = subprocess.check_output([sys.executable, "-c", LARGE, p], text=True).split()
-    print(peak)
     assert status == "converged" and float(slope) == pytest.approx(0.5, abs=0.02)
     assert int(peak) < 2_000_000
