@@ -14,6 +14,7 @@ DATES = je.example("turban_snail_dates")["date"].tolist()
 GROWTH = {"L_inf": 118.29, "k": 0.00055, "sigma": 1.5}
 
 
+@pytest.mark.slow
 def test_ignoring_tag_loss_or_handling_biases_survival_down():
     """One large study stands for the mean of many. The true model and the two that ignore something share a shape."""
     histories = pd.DataFrame({"history": ["1000", "0100"], "freq": [40_000, 10_000]})
@@ -35,6 +36,7 @@ def test_ignoring_tag_loss_or_handling_biases_survival_down():
     assert no_handling["upper"] < no_loss["upper"] < 0.995
 
 
+@pytest.mark.slow
 def test_joint_growth_is_more_precise_than_length_alone():
     marked = je.example("snail_growth")[["elapsed", "length_marked", "weight_marked"]]
     alone = je.Growth.design(marked.drop(columns="weight_marked")).study(GROWTH, 200).summary()
