@@ -27,13 +27,13 @@ def path(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def survey():
-    return je.example("survey")
+def fit():
+    return je.Occupancy(je.example("survey"), psi="elevation", p="day").fit()
 
 
 @pytest.fixture(scope="module")
-def fit(survey):
-    return je.Occupancy(survey, psi="elevation", p="day").fit()
+def survey(fit):
+    return fit._model._source.frame.copy()
 
 
 @pytest.fixture(scope="module")

@@ -11,9 +11,9 @@ import pandas as pd
 from jaxeco.data.expression import Expression
 from jaxeco.data.formula import Formula
 from jaxeco.data.layout import Cells
-from jaxeco.data.limits import check_limit
+from jaxeco.data.limits import check_limit, is_within
 from jaxeco.data.source import first_few, fold, show
-from jaxeco.data.standard import Columns, Standardiser
+from jaxeco.data.standard import Columns, Standardiser, check_size
 from jaxeco.errors import TooLittleDataError
 
 Term = tuple[Expression, ...]
@@ -28,6 +28,8 @@ class FormulaDesign:
         self._levels: dict[Expression, pd.Index] = {}
         values = {e: self._learn(e, weights) for e in formula.expressions}
         self._recipes = self._plan(values)
+        if not is_within("array_cells", len(cells) * len(self._recipes)):
+            check_size(self._columns(values, len(cells)), cells.places, len(cells))
         standardiser = Standardiser(self._columns(values, len(cells)), cells.places, weights, len(cells))
         aliased = standardiser.aliased()
         self._allow_aliases(aliased, values)

@@ -31,9 +31,13 @@ def set_limits(**limits: int) -> dict[str, int]:
     return before
 
 
+def is_within(name: str, size: float) -> bool:
+    return size <= _LIMITS[name]
+
+
 def check_limit(name: str, size: float, what: str) -> None:
     """Refuse a `size` past the named limit. `what` starts the message: "C(site) makes 9,000 columns"."""
-    if size > _LIMITS[name]:
+    if not is_within(name, size):
         raise DataError(
             f"{what}, past the limit of {_LIMITS[name]:,}. If that is meant, raise it with "
             f"jaxeco.set_limits({name}=...), or --limit {name}=... on the command line."

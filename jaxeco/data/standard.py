@@ -66,22 +66,30 @@ class Columns:
         return np.concatenate([np.maximum(b.max(axis=0, initial=0), -b.min(axis=0, initial=0)) for b in blocks])
 
 
+def _indexes(places: Places, cells: int) -> list[tuple[np.ndarray, int]]:
+    steps = (np.zeros(cells, int) if places.step is None else places.step, max(places.steps, 1))
+    return [steps] if places.unit is None else [steps, (places.unit, int(places.unit.max(initial=0)) + 1)]
+
+
+def check_size(columns: Iterable[np.ndarray], places: Places, cells: int) -> None:
+    """Refuse columns that would be too large as they are stored, without keeping any."""
+    indexes, size = _indexes(places, cells), 0
+    for column in columns:
+        size += len(_compress(column, indexes)[1])
+        check_limit("array_cells", size, f"A design matrix needs over {size:,} numbers")
+
+
 class Standardiser:
     """Takes the user's columns one at a time, so that they need never all exist at full size."""
 
     def __init__(self, columns: Iterable[np.ndarray], places: Places, weights: np.ndarray | None, cells: int):
-        step = np.zeros(cells, int) if places.step is None else places.step
-        indexes = [(step, max(places.steps, 1))]
-        if places.unit is not None:
-            indexes.append((places.unit, int(places.unit.max(initial=0)) + 1))
+        indexes = _indexes(places, cells)
         blocks: list[list[np.ndarray]] = [[], [], []]
         kinds, self._intercept = [], None
         for j, column in enumerate(columns):
             kind, stored = _compress(column, indexes)
             blocks[kind].append(stored)
             kinds.append(kind)
-            size = len(stored) * len(blocks[kind])
-            check_limit("array_cells", size, f"A design matrix needs over {size:,} numbers")
             if j == 0 and (stored == 1).all():
                 self._intercept = j
         self._kinds = np.array(kinds, dtype=int)

@@ -100,6 +100,8 @@ from jaxeco.cli import main
 resource.setrlimit(resource.RLIMIT_DATA, (2 << 30, 2 << 30))
 for arguments in sys.argv[1:]:
     assert main(["fit", "occupancy", *arguments.split()]) == 2
+peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
+assert int(peak.split()[1]) < 1 << 20, peak  # nothing near a limit's worth was allocated first
 """
 
 
