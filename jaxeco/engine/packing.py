@@ -87,7 +87,9 @@ def pack(
         max(p.columns.places.steps, 1) * (widths.mean() if p.columns.places.position is not None else 1)
         for p in blueprint.parameters.values()
     )
-    general = purpose == "fit" and len(widths) * slots * count <= _SMALL_WORK and blueprint.count <= 64
+    # Many coefficients mean many steps too, and dense columns cost more in each.
+    work = len(widths) * slots * count * (count / 16) ** 3
+    general = purpose == "fit" and work <= _SMALL_WORK
     parts, cheap = [], not blueprint.kernel.costly
     for units in groups:
         width = int(widths[units].max())
@@ -96,7 +98,8 @@ def pack(
             units = np.random.default_rng(0).permutation(units)
         part = _Packer(blueprint, units, width).part(count if general else None)
         if general:
-            parts.append(_padded(part, max(_round_up(part.units, 1), 256 if width <= 8 and cheap else 1)))
+            least = 256 if width <= 8 and cheap else 1
+            parts.append(_padded(part, max(_round_up(part.units, 1 if work < _SMALL_WORK / 16 else 4), least)))
         elif at_least:
             parts.append(_padded(part, _round_up(max(part.units, at_least[0]), 5)))
         else:

@@ -237,7 +237,7 @@ class AttackRates(Model):
         """Densities and handling times are listed where they are uncertain, so that draws of them go with the rest."""
         if not derived:
             return []
-        uncertain = self._layout.shared["inputs_root"].any(axis=1).reshape(len(TRAITS), -1).any(axis=1)
+        uncertain: Any = self._layout.shared["inputs_root"].any(axis=1).reshape(len(TRAITS), -1).any(axis=1)
         names = ["attack_rate", "feeding_rate", *["impact"] * bool(self._arrays["has_trait"][2].any()), "mu", "sigma"]
         return [self._quantity(name) for name in [*names, *np.compress(uncertain[:2], TRAITS[:2]).tolist()]]
 

@@ -38,6 +38,8 @@ class Modelled(Protocol):
     @property
     def _dropped(self) -> pd.DataFrame: ...
 
+    def log_likelihood(self, params: Any) -> Any: ...
+
     def _describe(self) -> list[str]:
         """A title, then notes on the data and the formulas."""
 

@@ -29,7 +29,8 @@ def chosen_labels(labels: Any, name: str | None) -> list[str]:
 
 def plot_distributions(batch: Any, name: str | None, level: float, ax: Any) -> list[Any]:
     """A histogram of each quantity over replicates, against the truth or the parent's estimate."""
-    summary, columns = batch.summary(level), {}
+    summary = batch.summary(level)
+    columns: dict[str, dict] = {}
     for design, segment in batch._segments.items():
         for quantity in [Coefficients.of(segment.model._index), *segment.model._listed()]:
             for label, values in zip(quantity.labels, segment.usable(quantity).T, strict=True):
@@ -38,7 +39,7 @@ def plot_distributions(batch: Any, name: str | None, level: float, ax: Any) -> l
     axes, centre = panels(len(labels), ax), "truth" if "truth" in summary else "estimate"
     for each, label in zip(axes, labels, strict=True):
         rows, every = summary[summary.index.get_level_values(-1) == label], np.concatenate([*columns[label].values()])
-        span = np.quantile(every, [0.001, 0.999]) if len(every) else (0, 1)
+        span: Any = np.quantile(every, [0.001, 0.999]) if len(every) else (0, 1)
         edges = np.histogram_bin_edges(
             [], int(np.clip(len(every) ** 0.5, 8, 60)), span if np.ptp(span) > 1e-9 else None
         )
