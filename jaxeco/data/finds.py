@@ -30,12 +30,12 @@ class Finds:
     def written(self, seen: np.ndarray) -> pd.DataFrame:
         """Other histories as a table that reads back with the same taxa, regions and intervals."""
         unseen = np.flatnonzero(~seen.any(axis=(1, 2)))
-        barren = [(-1, region, 0) for region in np.flatnonzero(~seen.any(axis=(0, 2)))]
+        barren = [(-1, int(region), 0) for region in np.flatnonzero(~seen.any(axis=(0, 2)))]
         barren += [(-1, 0, t) for t in (0, len(self.intervals) - 1) if not seen[..., t].any()]
         rows = [
             np.argwhere(seen),
             np.column_stack([unseen, np.full((len(unseen), 2), -1)]),
-            np.reshape(barren, (-1, 3)),
+            np.array(barren).reshape(-1, 3),
         ]
         codes, columns = np.concatenate(rows).astype(int).T, {}
         for role, at, levels in zip(ROLES, codes, (self.taxa, self.regions, self.intervals), strict=True):

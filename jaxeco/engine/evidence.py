@@ -94,7 +94,7 @@ def bridge(target: Target, z: np.ndarray, seed: Any) -> tuple[float, float]:
     other = np.concatenate([log_ratio(proposal.draw(rng, len(held))) for _ in range(_PROPOSALS_PER_DRAW)])
     if not np.isfinite(own).all() or not np.isfinite(other).any():
         return np.nan, np.nan
-    offset = np.log(min(effective_size(own.reshape(chains, -1)), len(own)) / len(other))
+    offset = np.log(np.minimum(effective_size(own.reshape(chains, -1)), len(own)) / len(other))
 
     def terms(estimate: float) -> tuple[np.ndarray, np.ndarray]:
         return expit(other - estimate + offset), expit(estimate - own - offset)

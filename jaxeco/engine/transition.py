@@ -64,7 +64,7 @@ def _generator() -> Any:
         seed=lambda seed: words(seed.astype(np.uint64)),
         split=lambda key, shape: words(stream(key, shape)),
         random_bits=lambda key, width, shape: stream(key, shape).astype(f"uint{width}"),
-        fold_in=lambda key, number: words(splitmix(key, number)),
+        fold_in=lambda key, number: words(splitmix(key, jnp.asarray(number))),
         name="splitmix64",
     )
 

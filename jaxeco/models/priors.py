@@ -66,7 +66,7 @@ class _Block:
         elif any(self.bounded):
             value, log_slope = self.lower + jnp.exp(x) if self.bounded[0] else self.upper - jnp.exp(x), x
         else:
-            value, log_slope = x, 0
+            value, log_slope = x, jnp.zeros(())
         density = (self.distribution.log_prob(value) + log_slope).sum()
         return x if self.is_whole else LINKS[self.link].forward(value), density
 

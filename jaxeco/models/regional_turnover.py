@@ -7,6 +7,7 @@ For each of the three rates X,
     logit X[j, t] = mean_X + time_X[t] + region_X[j, t],   with scales sigma_time_X and sigma_region_X[j]
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -227,9 +228,7 @@ class RegionalTurnover(Hierarchical):
         if table is not None or len(sizes) < 3:
             raise DataError("A design needs taxa=, regions= and intervals=, or else a table of finds.")
         labels = [sizes[s] if np.ndim(sizes[s]) == 1 else range(1, whole(s, sizes[s]) + 1) for s in cls._sizes]
-        check_limit(
-            "array_cells", np.prod([float(len(names)) for names in labels]), "The design needs too many numbers"
-        )
+        check_limit("array_cells", math.prod(map(len, labels)), "The design needs too many numbers")
         rows, columns = np.arange(max(map(len, labels))), {}
         for role, names in zip(ROLES, map(pd.Index, labels), strict=True):
             if not len(names) or not names.is_unique:

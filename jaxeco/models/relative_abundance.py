@@ -258,7 +258,8 @@ class RelativeAbundance(Hierarchical):
         return self._survey.known_ages()
 
     def _keyed_quantity(self, name: str, newdata: Any) -> Quantity:
-        survey, settings, more = self._survey, self._settings, {}
+        survey, settings = self._survey, self._settings
+        more: Values = {}
         if newdata is None:
             keys, picks = self._cases(None, interval=survey.intervals, species=survey.species)
         else:

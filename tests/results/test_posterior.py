@@ -69,6 +69,7 @@ def test_loo_equals_exact_leave_one_out(posterior):
     assert je.compare({"only": posterior}, "loo")["score"].item() == pytest.approx(-2 * exact.sum(), abs=0.15)
 
 
+@pytest.mark.slow
 def test_loo_leaves_out_one_of_the_individuals_that_a_row_counts():
     """Under flat priors on the log odds, the shares are Dirichlet, and a predator's own is (n - 1) / (total - 1)."""
     count = np.array([300, 40, 25])
