@@ -41,7 +41,7 @@ def _lanes(function: Any, arguments: Any, together: bool) -> Any:
     return jax.vmap(function)(arguments) if together else lax.map(function, arguments)
 
 
-@compiled(static=("together",))
+@compiled(static=("together",), brief=True)
 def _newton_runs(problem: Problem, starts: Array, steps: Array, space: tuple, together: bool) -> tuple:
     """Each run moves along the columns of `basis` from its start. A zero column is a frozen coordinate."""
     problem, (basis, reach, has_units) = summarised(problem), space
@@ -65,7 +65,7 @@ def _newton_runs(problem: Problem, starts: Array, steps: Array, space: tuple, to
     return _lanes(run, (starts, steps), together)
 
 
-@compiled(static=("optimizer", "together"))
+@compiled(static=("optimizer", "together"), brief=True)
 def _optax_runs(problem: Problem, starts: Array, steps: Array, optimizer: Any, together: bool) -> Array:
     """The best point that any optax optimiser visits before it stops improving."""
     problem, optimizer = summarised(problem), optax.with_extra_args_support(optimizer)

@@ -9,6 +9,8 @@ import jax
 
 P = ParamSpec("P")
 T = TypeVar("T")
+# JAX 0.10's older code generator takes half the time, and its code is a little slower. Later versions dropped it.
+_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else None
 
 
 def cores() -> int:
@@ -33,6 +35,21 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def compiled(static: tuple[str, ...] = ()) -> Callable[[Callable], Any]:
-    """`jax.jit` for the engine's outermost functions."""
-    return lambda function: jax.jit(function, static_argnames=static)
+def compiled(static: tuple[str, ...] = (), brief: bool = False) -> Callable[[Callable], Any]:
+    """`jax.jit` for the engine's outermost functions. A `brief` one takes longer to compile than to run."""
+
+    def decorate(function: Callable) -> Any:
+        inner = jax.jit(function, static_argnames=static)
+        if not (brief and _QUICK_TO_COMPILE):
+            return inner
+        outermost = jax.jit(function, static_argnames=static, compiler_options=_QUICK_TO_COMPILE)
+
+        @wraps(function)
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            # JAX refuses compiler options inside another transformation.
+            is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((arguments, keywords)))
+            return (inner if is_traced else outermost)(*arguments, **keywords)
+
+        return call
+
+    return decorate

@@ -74,7 +74,7 @@ def _resampled(problem: Problem, key: Array) -> tuple[Arrays, ...]:
     return tuple({"_weight": counts[part.data["_id"]] * part.data["_weight"]} for part in problem.parts)
 
 
-@compiled(static=("kind",))
+@compiled(static=("kind",), brief=True)
 def _draw_one(problem: Problem, z: Array, seed: Array, index: Array, kind: str) -> Dataset:
     return draw(problem, z, replicate_key(seed, index), kind)
 

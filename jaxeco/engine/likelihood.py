@@ -204,7 +204,7 @@ def _over_chunks(problem: Problem, function: Callable[[Part], Any], like: Any, d
     return jax.tree.map(lambda *terms: sum(terms[1:], terms[0]), *map(over_part, problem.parts))
 
 
-@compiled()
+@compiled(brief=True)
 def input_derivatives(problem: Problem, z: Array) -> Array:
     """How the gradient changes with `shared["inputs"]`: (z, inputs)."""
 

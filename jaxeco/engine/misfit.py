@@ -24,7 +24,7 @@ def misfit(problem: Problem, z: Array) -> Array:
     return total
 
 
-_misfit = compiled()(misfit)
+_misfit = compiled(brief=True)(misfit)
 
 
 @in_float64

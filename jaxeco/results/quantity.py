@@ -83,7 +83,7 @@ class Coefficients(LinearQuantity):
         return [f"{parameter}:{term}" for parameter, term in self.keys.itertuples(index=False)]
 
 
-@compiled(static=("function", "with_gradient"))
+@compiled(static=("function", "with_gradient"), brief=True)
 def _evaluate(function: Callable, arguments: Any, params: Any, inputs: Any, with_gradient: bool) -> Any:
     def natural(both: Any) -> Any:
         value = jnp.ravel(function(both[: params.shape[1]], both[params.shape[1] :], arguments))
