@@ -162,7 +162,7 @@ class Inputs:
                 before = truth.get(parameter, Terms())
                 if not isinstance(before, Terms):
                     raise DataError(f"--truth gives {parameter} both a value and coefficients. Keep one kind.")
-                truth[parameter] = Terms(before | {term: number(f"--truth {name}", value)})
+                truth[parameter] = Terms(before | {term: number(f"--truth {name}", value)}, before.design)
             elif _has_text(_numbers_or_text(value)) and os.path.exists(located(value)):
                 truth[name] = open_source(self.path(value), **self._spelling).frame
             else:

@@ -56,6 +56,11 @@ class FormulaDesign:
         """The variables that enter bare, as straight lines."""
         return [fold(e.label) for e in self.formula.expressions if self._learnt[e].get("kind") == "numbers"]
 
+    @property
+    def has_transforms(self) -> bool:
+        """Whether a term, such as `scale(x)` or a spline, would be another function on other data."""
+        return any(key != "kind" for learnt in self._learnt.values() for key in learnt)
+
     def matrix(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:
         """The user-scale columns (cells, names) and the offset (cells,) for any cells."""
         values = {e: self._encode(e, cells) for e in self.formula.expressions}

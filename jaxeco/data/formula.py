@@ -54,7 +54,7 @@ def parse_formula(parameter: str, text: object) -> Formula:
         tree, quoted = _syntax_tree(text)
         most = _most_terms(tree, quoted)
         check_limit("design_columns", most // 20, f"its operators expand to as many as {most:,} terms")
-        return Formula(parameter, text.strip(), *_terms(tree, quoted))
+        return Formula(parameter, text.strip().removeprefix("~").strip(), *_terms(tree, quoted))
     except DataError as error:
         raise DataError(f"The formula of {parameter}, {text[:200]!r}: {error}") from None
     except (RecursionError, MemoryError):

@@ -15,23 +15,21 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.data.arguments import one_of, random_seed
-from jaxeco.data.design import FormulaDesign, KeyedDesign
+from jaxeco.data.design import FormulaDesign
 from jaxeco.data.fingerprint import fingerprint
 from jaxeco.data.formula import parse_formula
 from jaxeco.data.frame import Table, open_table
 from jaxeco.data.layout import Layout
 from jaxeco.data.opening import Data, open_source
-from jaxeco.data.standard import Columns
 from jaxeco.engine import datasets, likelihood
-from jaxeco.engine.blueprint import Blueprint, Kernel, Linear
+from jaxeco.engine.blueprint import Blueprint, Kernel
 from jaxeco.engine.packing import Problem, pack
 from jaxeco.engine.search import maximise
 from jaxeco.errors import DataError, FitWarning, warn
-from jaxeco.models import groups, replicas, views
+from jaxeco.models import assembly, designs, groups, replicas, views
 from jaxeco.models import truth as truths
 from jaxeco.models.declare import Option, Parameter
 from jaxeco.models.derived import Cases, Reported, linear_quantity
-from jaxeco.numerics.links import LINKS
 from jaxeco.results.fit import Fit
 from jaxeco.results.protocol import View, require_maximum
 from jaxeco.results.quantity import Quantity
@@ -91,7 +89,7 @@ class Model:
         self._settings = {name: o.check(name, arguments.get(name, o.default)) for name, o in self._options.items()}
         given = {name: arguments[name] for name in takes_formula if arguments.get(name) is not None}
         self._formulas = {name: parse_formula(name, text) for name, text in given.items()}
-        self._fixed = self._checked_fixed(fixed)
+        self._fixed = assembly.checked_fixed(self, fixed)
         self._source = self._open(data, columns, given)
         variables = [name for formula in self._formulas.values() for name in formula.variables]
         table = open_table(self._source, self._roles, columns, variables, missing)
@@ -101,6 +99,11 @@ class Model:
         )
         self._layout = self._prepare(table)
         self._assemble()
+
+    def _assemble(self) -> None:
+        self._designs, self._blueprint = assembly.assemble(self)
+        terms = [(name, term) for name, design in self._designs.items() for term in design.names]
+        self._index = pd.MultiIndex.from_tuples(terms, names=["parameter", "term"])
 
     # What a model says of itself
 
@@ -125,6 +128,10 @@ class Model:
     def _explain(self, fit: Fit) -> list[str]:
         return []
 
+    def _inaccuracies(self, params: np.ndarray) -> list[str]:
+        """Where the likelihood is an approximation, whatever shows it to be a poor one at these coefficients."""
+        return []
+
     def _default_priors(self) -> dict[str, Any]:
         """Priors by name, as a user would give them, where those of priors.py do not suit."""
         return {}
@@ -146,7 +153,7 @@ class Model:
     @classmethod
     def _design_table(cls, table: pd.DataFrame | None, roles: Mapping[str, str], **sizes: Any) -> pd.DataFrame:
         """The rows of a design, without its responses."""
-        return replicas.repeated_rows(table, cls._sizes[0], sizes.get(cls._sizes[0]))
+        return designs.repeated_rows(table, cls._sizes[0], sizes.get(cls._sizes[0]))
 
     @classmethod
     def _stand_ins(cls, source: Any, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -178,11 +185,11 @@ class Model:
         self._require_responses()
         if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             one_of("optimizer, unless it is an optax optimiser,", optimizer, ["newton", "lbfgs"])
-        fit = Fit(self, maximise(self._blueprint, optimizer, None if start is None else self._start(start)))
+        fit = Fit(self, maximise(self._blueprint, optimizer, None if start is None else truths.start_of(self, start)))
         if fit.status != "converged":
             warn(f"The fit's status is {fit.status!r}. {' '.join(fit.problems)}", FitWarning)
-        elif explained := self._explain(fit):
-            warn(" ".join(explained), FitWarning)
+        elif fit._cautions:
+            warn(" ".join(fit._cautions), FitWarning)
         return fit
 
     def sample(
@@ -228,8 +235,13 @@ class Model:
 
     @classmethod
     def design(cls, table: Data | None = None, **arguments: Any) -> Self:
-        """A model with no responses yet, to `simulate` or `study`: from sizes, a table of covariates or both."""
-        return replicas.design(cls, table, arguments)
+        """A model with no responses yet, to `simulate` or `study`: from sizes, a table of covariates or both.
+
+        >>> import jaxeco as je
+        >>> je.Occupancy.design(sites=50, visits=3).simulate({"psi": 0.6, "p": 0.4}).shape
+        (150, 3)
+        """
+        return designs.design(cls, table, arguments)
 
     @classmethod
     def fit_by(cls, data: Data, by: str | Sequence[str], **arguments: Any) -> "Batch":
@@ -239,8 +251,6 @@ class Model:
     def __repr__(self) -> str:
         title, *notes = self._describe()
         return "\n".join([f"{title}, n = {self._n_obs:,}" + ", no responses" * (not self._has_responses), *notes])
-
-    # Construction
 
     @classmethod
     def _open(
@@ -252,54 +262,6 @@ class Model:
         return open_source(
             data, text=[*(str(roles.get(role, role)) for role in cls._text_roles), *factors, *text], **reader
         )
-
-    def _checked_fixed(self, fixed: Any) -> dict[str, float]:
-        if not isinstance(fixed or {}, Mapping):
-            raise DataError('fixed maps a parameter to its value, as in fixed={"p": 1}.')
-        links, checked = {p.name: LINKS[p.link] for p in self._parameters}, {}
-        for name, value in (fixed or {}).items():
-            number = truths.natural(name, value, links[one_of("A name in fixed", name, links)])
-            if number.ndim or (name in self._formulas and self._formulas[name].variables):
-                raise DataError(f"{name} is fixed, so it takes one number and no formula.")
-            checked[name] = float(number)
-        return checked
-
-    def _assemble(self) -> None:
-        layout, active = self._layout, list(self._active())
-        for name in [*self._fixed, *(name for name, f in self._formulas.items() if f.text != "1")]:
-            if name not in active:
-                raise DataError(f"With these columns and options the model has no {name}: only {', '.join(active)}.")
-        weights = np.ones(len(layout.units)) if layout.weights is None else layout.weights.astype(float)
-        self._designs: dict[str, truths.Design] = {}
-        linears = {}
-        for p in (p for p in self._parameters if p.name in active):
-            cells = layout.cells[p.per]
-            if p.name in self._fixed:
-                linears[p.name] = Linear(p.link, Columns.plain(cells.places, np.empty((1, 0))), self._fixed[p.name])
-                continue
-            if p.keyed:
-                self._designs[p.name] = KeyedDesign(p.name, cells)
-            else:
-                counts = None if layout.weights is None or cells.places.unit is None else weights[cells.places.unit]
-                self._designs[p.name] = FormulaDesign(
-                    self._formulas.get(p.name) or parse_formula(p.name, "1"), cells, counts
-                )
-            linears[p.name] = Linear(p.link, self._designs[p.name].columns)
-        terms = [(name, term) for name, design in self._designs.items() for term in design.names]
-        self._index = pd.MultiIndex.from_tuples(terms, names=["parameter", "term"])
-        starts = np.array([self._guessed(guess, linears) for guess in self._guesses()])
-        places = layout.cells["row"].places if "row" in layout.cells else None
-        self._blueprint = Blueprint(
-            self._kernel(), linears, weights, layout.data, layout.rows, places, layout.shared, starts
-        )
-
-    def _guessed(self, guess: dict[str, Any], linears: dict[str, Linear]) -> np.ndarray:
-        parts = [np.empty(0)]
-        for name in self._designs:
-            with np.errstate(all="ignore"):
-                linked = LINKS[linears[name].link].forward(np.asarray(guess[name], float)) if name in guess else 0.0
-            parts.append(linears[name].columns.coefficients(np.nan_to_num(linked, posinf=0, neginf=0)))
-        return np.concatenate(parts)
 
     # What results ask of a model: see results/protocol.py
 
@@ -350,7 +312,7 @@ class Model:
 
     def _as_truth(self, params: np.ndarray) -> dict[str, Any]:
         own = {name: zip(self._designs[name].names, params[at], strict=True) for name, _, at in self._blueprint.free()}
-        return {name: truths.Terms(terms) for name, terms in own.items()} | self._fixed
+        return {name: truths.Terms(terms, self._designs[name]) for name, terms in own.items()} | self._fixed
 
     def _truth(self, truth: Any) -> np.ndarray:
         return truths.coefficients(truth, self._designs, self._blueprint)
@@ -373,23 +335,14 @@ class Model:
 
         return prior_table(self, priors)
 
-    def _start(self, start: Any) -> np.ndarray:
-        blueprint = self._blueprint
-        if isinstance(start, Mapping | pd.Series) or hasattr(start, "_as_truth"):
-            return truths.coefficients(start, self._designs, blueprint, blueprint.to_user @ blueprint.starts[0])
-        vector = truths.natural("Each value of start", start, LINKS["identity"])
-        if vector.shape != (blueprint.count,):
-            raise DataError(f"start needs {blueprint.count} coefficients, not {vector.size}.")
-        return vector
-
     def _require_responses(self) -> None:
         if not self._has_responses:
-            raise DataError("This is a design, with no responses yet. Use simulate(truth) or study(truth, n).")
+            raise DataError("This is a design, with no responses yet. Use simulate(truth), or a study's batch[i].")
 
     def _for_drawing(self, kind: str) -> Self:
         if kind != "nonparametric" and self._blueprint.kernel.simulate is None:
             raise DataError('This model has no simulator. Give it simulate=, or use kind="nonparametric".')
-        return self._individuals
+        return replicas.without_responses(self._individuals) if kind == "study" else self._individuals
 
     @cached_property
     def _individuals(self) -> Self:

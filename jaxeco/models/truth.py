@@ -18,7 +18,14 @@ Design = FormulaDesign | KeyedDesign
 
 
 class Terms(dict):
-    """Link-scale coefficients by term, even for a keyed parameter, whose plain mapping has natural values."""
+    """Link-scale coefficients by term, even for a keyed parameter, whose plain mapping has natural values.
+
+    A result's come with the `design` that they were fitted on.
+    """
+
+    def __init__(self, coefficients: Any = (), design: Design | None = None) -> None:
+        super().__init__(coefficients)
+        self.design = design
 
 
 def natural(name: str, value: Any, link: Link) -> np.ndarray:
@@ -51,6 +58,8 @@ def coefficients(
     for name, linear, own in blueprint.free():
         if name in given:
             params[own] = _of_parameter(name, given[name], designs[name], LINKS[linear.link])
+            if isinstance(given[name], Terms):
+                params[own] = _carried(name, params[own], given[name].design, designs[name], exact=rest is None)
         elif rest is None:
             raise DataError(
                 f"There is no value for {name}. Give a number, or a coefficient for each of {designs[name].names}."
@@ -74,16 +83,36 @@ def _of_parameter(name: str, value: Any, design: Design, link: Link) -> np.ndarr
     return _by_key(name, value, design, link)
 
 
+def _carried(name: str, params: np.ndarray, fitted: Design | None, design: Design, exact: bool) -> np.ndarray:
+    """The coefficients that draw a result's curve on another design, where `scale` or a spline learnt afresh."""
+    if fitted is design or not (isinstance(fitted, FormulaDesign) and fitted.has_transforms):
+        return params
+    order = [_plain(term) for term in fitted.names]
+    curve = fitted.matrix(design.cells)[0][:, [order.index(_plain(term)) for term in design.names]] @ params
+    matrix = design.matrix(design.cells)[0]
+    if np.allclose(matrix @ params, curve, rtol=1e-12, atol=1e-12):
+        return params
+    lengths = np.linalg.norm(matrix, axis=0)
+    carried = np.linalg.lstsq(matrix / lengths, curve)[0] / lengths
+    if exact and not np.allclose(matrix @ carried, curve, atol=1e-6):
+        raise DataError(
+            f"The terms of {name} learn from the data, such as a spline's knots, so on this design they cannot draw "
+            "the result's curve. Use the fitted model's own design, or terms such as poly(x, 3)."
+        )
+    return carried
+
+
+def _plain(term: Any) -> str:
+    return str(term).replace(" ", "").replace("^", "**").replace("`", "")
+
+
 def _offset(design: Design) -> Any:
     return 0 if design.columns.offset is None else design.columns.offset
 
 
 def _by_term(name: str, value: dict, terms: list[str]) -> np.ndarray:
-    def plain(term: Any) -> str:
-        return str(term).replace(" ", "").replace("^", "**").replace("`", "")
-
-    given = value if set(value) == set(terms) else {plain(term): number for term, number in value.items()}
-    wanted = terms if given is value else [plain(term) for term in terms]
+    given = value if set(value) == set(terms) else {_plain(term): number for term, number in value.items()}
+    wanted = terms if given is value else [_plain(term) for term in terms]
     if set(given) != set(wanted):
         raise DataError(f"{name} needs a coefficient for each of {terms}, but was given {list(value)}.")
     return natural(f"Each coefficient of {name}", [given[term] for term in wanted], LINKS["identity"])
@@ -107,3 +136,14 @@ def _by_key(name: str, value: Any, design: Design, link: Link) -> np.ndarray:
     if rank < len(params) or not np.allclose(matrix @ params, target, atol=1e-8):
         raise DataError(f"{name} needs exactly one value for each of {design.names}.")
     return params
+
+
+def start_of(model: Any, start: Any) -> np.ndarray:
+    """A coefficient vector, or values for some parameters with the model's own guesses for the rest."""
+    blueprint = model._blueprint
+    if isinstance(start, Mapping | pd.Series) or hasattr(start, "_as_truth"):
+        return coefficients(start, model._designs, blueprint, blueprint.to_user @ blueprint.starts[0])
+    vector = natural("Each value of start", start, LINKS["identity"])
+    if vector.shape != (blueprint.count,):
+        raise DataError(f"start needs {blueprint.count} coefficients, not {vector.size}.")
+    return vector
