@@ -16,7 +16,7 @@ def test_a_nuts_step_lowers_for_cuda_with_no_host_callback(subject):
     x = target.chart.fold(target.starts)[0]
     rest = (Metric.diagonal(np.ones(len(x))), x, nuts._tuner(0.1, 0.8), np.zeros(2, np.uint32), np.int64(1))
     with jax.enable_x64(True):
-        traced = transition.advance.trace(target.likelihood, target.chart, *rest)
+        traced = jax.jit(transition.transitions).trace(target.likelihood, target.chart, *rest)
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text
     assert "callback" not in text and "lapack" not in text

@@ -49,12 +49,12 @@ class Settings:
     draws: int = 1000
     warmup: int = 1000
     chains: int = 4
-    target_accept: float = 0.85
+    target_accept: float | None = None
 
     def __post_init__(self) -> None:
         self.draws, self.warmup = whole("draws", self.draws, 8), whole("warmup", self.warmup, 0)
         self.chains = whole("chains", self.chains)
-        if not isinstance(self.target_accept, float) or not 0 < self.target_accept < 1:
+        if not (self.target_accept is None or (isinstance(self.target_accept, float) and 0 < self.target_accept < 1)):
             raise DataError(f"target_accept must lie between 0 and 1, as in 0.95, not {self.target_accept!r}.")
 
 
@@ -73,10 +73,12 @@ def run_chains(
     """z (chains, draws, size) and its STATS. They depend on the seed, and not on threads or devices."""
     with ThreadPoolExecutor(max(cores(), len(devices)) if threads else 1) as pool:
         chains = _Chains(target, settings.chains, np.random.default_rng(seed), devices, pool.map, report)
+        # Random effects with large scales make steep walls, which need shorter steps.
+        acceptance = settings.target_accept or (0.85 if target.climbs else 0.93)
         ends = np.round(settings.warmup * np.array([0, *_WINDOWS])).astype(int)
         for window, length in enumerate(np.diff(ends)):
             if length:
-                chains.warm_up(window, length, settings.target_accept)
+                chains.warm_up(window, length, acceptance)
         tuners = [_tuner(chains.step_size, 0.0)] * settings.chains
         z, stats = chains.run(settings.draws, tuners, ("z", "stats"))[0]
     return z, stats

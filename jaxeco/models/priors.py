@@ -158,6 +158,12 @@ def _stated(model: "Model", name: str, key: str, at: np.ndarray, distribution: A
     lower, upper = support(distribution)
     is_plain = not isinstance(design, FormulaDesign) or design.names == ["Intercept"]
     is_natural = link.name != "identity" and np.all(lower >= link.lower) and np.all(upper <= link.upper)
+    if not is_natural and key == name and np.isfinite(link.upper) and np.any(np.isfinite(lower) & (lower >= 0)):
+        raise DataError(
+            f"The prior of {name} goes past {link.upper:g}, so it cannot be for its natural value, and on the "
+            f"{link.name} scale it would rule out the lower half of its range. Give one within its range, such as "
+            f"Beta or TruncatedNormal(low=0, high=1), or name the coefficient, as in '{name}:{design.names[0]}'."
+        )
     if is_natural and not is_plain and key == name:
         raise DataError(
             f"{name} varies with its formula, so a prior for its natural value does not apply. Give one on the "
@@ -166,7 +172,7 @@ def _stated(model: "Model", name: str, key: str, at: np.ndarray, distribution: A
     if not is_natural and np.any(np.abs(np.asarray(getattr(distribution, "loc", 0))) > min(link.far, 1e300) / 6):
         raise DataError(
             f"The prior of {key} is on the whole line, so it is for the {link.name} of {name}, where its centre is "
-            "absurd. For the natural value give one within its range, such as LogNormal or TruncatedNormal(low=0)."
+            "absurd. For the natural value give one within its range, such as Beta, LogNormal or TruncatedNormal."
         )
     return Prior(at, distribution, link.name if is_natural and is_plain else "identity")
 

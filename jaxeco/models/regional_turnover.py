@@ -26,6 +26,7 @@ from jaxeco.data.layout import Cells, Layout
 from jaxeco.data.limits import check_limit
 from jaxeco.engine.blueprint import Arrays, Kernel
 from jaxeco.engine.compiling import compiled, in_float64
+from jaxeco.engine.misfit import freeman_tukey
 from jaxeco.errors import DataError
 from jaxeco.models.declare import Option, Parameter
 from jaxeco.models.derived import Reported
@@ -81,7 +82,7 @@ def misfit(values: Arrays, data: Arrays, kernel: Kernel) -> Array:
     at = (jnp.arange(len(table)), jnp.arange(table.shape[1])[:, None], origins)
     weights = ends * data["_weight"][:, None, None]
     counts = jnp.zeros_like(table).at[(*at[:2], jnp.broadcast_to(origins, weights.shape))].add(weights)
-    return ((jnp.sqrt(counts) - jnp.sqrt(counts.sum(axis=0) * jnp.exp(table))) ** 2).sum()
+    return freeman_tukey(counts, counts.sum(axis=0) * jnp.exp(table))
 
 
 def series(values: Values, data: Values) -> Array:
@@ -210,7 +211,7 @@ class RegionalTurnover(Hierarchical):
         finds = self._finds
         return {
             "the taxa": mark(finds.taxa.astype(str)),
-            "the finds": (finds.seen.shape, mark(np.flatnonzero(finds.seen))),
+            "the responses": (finds.seen.shape, mark(np.flatnonzero(finds.seen))),
         }
 
     def _describe(self) -> list[str]:

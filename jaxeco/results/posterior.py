@@ -55,7 +55,7 @@ class Posterior(Displayed):
     @property
     def problems(self) -> list[str]:
         """Reasons not to trust the draws, in plain sentences."""
-        return self._chains.problems(self._coefficients.labels)
+        return self._chains.problems(self._coefficients.labels) + self._inaccuracies
 
     @property
     def divergences(self) -> int:
@@ -193,6 +193,16 @@ class Posterior(Displayed):
             notes.append("Estimates that came from elsewhere are taken as known. A bootstrap carries their errors.")
         return notes
 
+    @cached_property
+    def _medians(self) -> np.ndarray:
+        """Taken on the standardised columns, which unlike those of correlated coefficients belong together."""
+        blueprint = self._model._blueprint
+        return blueprint.to_user @ np.median(self._params @ blueprint.from_user.T, axis=0)
+
+    @cached_property
+    def _inaccuracies(self) -> list[str]:
+        return self._model._inaccuracies(self._medians)
+
     def _values(self, quantity: Quantity) -> np.ndarray:
         size = len(self._params) * len(quantity.keys)
         check_limit("array_cells", size, f"The draws of {quantity.name} need {size:,} numbers")
@@ -234,9 +244,7 @@ class Posterior(Displayed):
         return leave_one_out(self._pointwise(blueprint, len(units)), units, blueprint.weights)
 
     def _as_truth(self) -> dict[str, Any]:
-        """Medians on the standardised columns, which unlike those of correlated coefficients belong together."""
-        blueprint = self._model._blueprint
-        return self._model._as_truth(blueprint.to_user @ np.median(self._params @ blueprint.from_user.T, axis=0))
+        return self._model._as_truth(self._medians)
 
     def _score(self, criterion: str, c_hat: float) -> dict[str, Any]:
         """This result's row in `compare`. `score` and `se` are on the deviance scale."""

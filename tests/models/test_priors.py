@@ -98,3 +98,10 @@ def test_priors_survive_as_plain_values():
         assert type(prior) is type(priors[name]) and spell(prior, 0) == spell(priors[name], 0)
     made = dist.TransformedDistribution(dist.Normal(), dist.transforms.ExpTransform())
     assert isinstance(from_plain(to_plain({"a": made})), Unsaved)
+
+
+def test_a_half_line_prior_is_refused_for_a_probability():
+    from numpyro.distributions import TruncatedNormal
+
+    with pytest.raises(je.DataError, match="lower half"):
+        je.Occupancy(je.example("survey")).sample(priors={"p": TruncatedNormal(0.3, 0.1, low=0)})

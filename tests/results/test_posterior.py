@@ -107,14 +107,14 @@ def test_the_predictive_check_tells_overdispersion(model, posterior):
     assert lumpy.sample(priors={"p": dist.Beta(2.0, 5.0)}).goodness_of_fit(200).p_value == 0
 
 
-def test_the_seed_alone_settles_the_draws_and_nothing_is_compiled_again(model, posterior, monkeypatch):
+def test_the_seed_alone_settles_the_draws_and_nothing_is_compiled_again(model, posterior, monkeypatch, compiles):
     def run(**options):
         return model.sample(600, 300, 3, {"p": dist.Beta(1.0, 3.0)}, **options).draws().to_numpy()
 
-    compiled, first = transition.advance._cache_size(), run(seed=4)
+    first = run(seed=4)
     monkeypatch.setattr(nuts, "cores", lambda: 1)
     assert (run(seed=4) == first).all() and (run(seed=5) != first).any() and (first[0] != first[1]).any()
-    assert transition.advance._cache_size() == compiled
+    assert not any("transitions" in name for name in compiles)
 
 
 def test_a_short_run_is_suspect_and_shows_its_progress(model, capsys):
@@ -140,11 +140,10 @@ def test_a_saved_posterior_is_the_same(posterior, tmp_path):
     pd.testing.assert_frame_equal(loaded._model.simulate(loaded), posterior._model.simulate(posterior))
 
 
-def test_a_study_by_nuts(model, posterior, tmp_path):
+def test_a_study_by_nuts(model, posterior, tmp_path, compiles):
     options = {"refit": "nuts", "priors": {"p": dist.Beta(1.0, 1.0)}, "warmup": 100, "draws": 800, "chains": 2}
-    compiled = transition.advance._cache_size()
     study = model.study({"p": 0.3}, 40, checkpoint=tmp_path / "spans", **options)
-    assert transition.advance._cache_size() == compiled
+    assert not any("transitions" in name for name in compiles)
     row = study.summary().loc["p"]
     assert row["coverage"] >= 0.85 and abs(row["bias"]) < 3 * row["bias_se"] and row["used"] == 40
     hits = model.simulate({"p": 0.3})["detections"].sum()
