@@ -242,3 +242,7 @@ def _pairs(sides: list[dict[float, list[float]]], tolerance: float) -> list[tupl
                 before[after[k]] = before[k]
             offer(before[k], after[k])
     return pairs
+
+
+def __dir__() -> list[str]:
+    return __all__

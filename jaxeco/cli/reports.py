@@ -125,8 +125,7 @@ class _FitReport(_Single):
     def text(self) -> str:
         fit, (title, *notes) = self.result, self.result._model._describe()
         intervals = f"Coefficients are on the link scale, with {self._intervals}."
-        scores = f"log-likelihood {fit.loglik:.4f}, AICc {fit.aicc:.2f}, rank {fit.rank}, n = {fit.n_obs:,}"
-        page = _page(f"{title}: {fit.status}", fit.problems, [self.summary], [intervals, scores, *notes])
+        page = _page(f"{title}: {fit.status}", fit.problems, [self.summary], [intervals, fit._scores, *notes])
         return page + self._natural()
 
 

@@ -121,16 +121,21 @@ def open_table(
 ) -> Table:
     if missing not in ("drop", "error"):
         raise DataError(f'missing must be "drop" or "error", not {missing!r}.')
+    return Table(source, source, np.arange(len(source)), find_roles(source, known, columns), tuple(variables), missing)
+
+
+def find_roles(source: Source, known: Iterable[str], columns: Mapping[str, str] | None) -> dict[str, str]:
+    """The roles whose columns have other names."""
     if not isinstance(columns or {}, Mapping):
         raise DataError('columns maps a role to your column, as in columns={"site": "Plot ID"}.')
     roles, known = {role: str(name) for role, name in (columns or {}).items()}, list(known)
     for role in roles:
         if role not in known:
-            raise DataError(f"columns names {role!r}, but this model's roles are: {', '.join(known) or 'none'}.")
+            raise DataError(f"columns names {role!r}, but the roles are: {', '.join(known) or 'none'}.")
     if not len(source):
         raise TooLittleDataError(f"{source.name} has no rows.")
     for role in known:  # a spreadsheet has "Length Marked", and R makes that Length.Marked
         if "_" in role and role not in roles and source.find(role) is None:
             spelt = [name for name in source.frame if re.sub("[ .-]", "_", fold(name)) == role]
             roles |= {role: spelt[0]} if len(spelt) == 1 else {}
-    return Table(source, source, np.arange(len(source)), roles, tuple(variables), missing)
+    return roles

@@ -18,7 +18,7 @@ from jaxeco.data.source import Source, first_few, fold, from_frame
 from jaxeco.errors import DataError, DataWarning, TooLittleDataError, warn
 
 TRAITS = ("density", "handling_time", "weight", "efficiency")
-_USUAL_EFFICIENCY = 0.25
+USUAL_EFFICIENCY = 0.25
 
 
 class Measure(NamedTuple):
@@ -225,7 +225,7 @@ class _Measures:
     """Each method gives a position in `found`. Position 0 is a missing value, and 1 the usual efficiency."""
 
     def __init__(self, prey: _PreyTable, table: Table, count: np.ndarray) -> None:
-        self.found, self._prey, self._count = [Measure(np.nan), Measure(_USUAL_EFFICIENCY)], prey, count
+        self.found, self._prey, self._count = [Measure(np.nan), Measure(USUAL_EFFICIENCY)], prey, count
         self._known: dict[tuple, int] = {}
         self._source, self._events = table.source, {}
         for role in ("handling_time", "handling_time_se"):

@@ -20,3 +20,7 @@ __all__ = [
     "loop_analysis",
     "stability_probability",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

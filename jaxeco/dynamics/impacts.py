@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxeco.data import cells
 from jaxeco.data.opening import Data, open_source
+from jaxeco.data.snapshots import USUAL_EFFICIENCY
 from jaxeco.data.source import Source
 
 _PREDATORS = ("intermediate", "omnivore")
@@ -46,7 +47,7 @@ def coexistence(impacts: Data) -> pd.DataFrame:
     loss = intraguild * _read(source, "omnivore_density") / _read(source, "intermediate_density", cells.positive)
     greatest = {"intermediate": gain - loss, "omnivore": intraguild + shared["omnivore"] + other["omnivore"]}
     deaths = {one: _read(source, f"{one}_death") for one in _PREDATORS if source.find(f"{one}_death")}
-    efficiency = _read(source, "efficiency", cells.positive) if source.find("efficiency") else 0.25
+    efficiency = _read(source, "efficiency", cells.positive) if source.find("efficiency") else USUAL_EFFICIENCY
 
     result = {f"{one}_greatest_death": greatest[one] for one in _PREDATORS}
     death = deaths.get("intermediate", deaths.get("omnivore", greatest["omnivore"]))

@@ -120,9 +120,6 @@ class IntraguildPredation(System):
         neutral = np.abs(leading) <= rounding
         return states, leading, (leading < -rounding) | (neutral & (neutral.cumsum(-1) == 1))
 
-    def _equilibrium_columns(self) -> dict[str, Any]:
-        return self.equilibrium()._asdict()
-
     def equilibria(self) -> pd.DataFrame:
         """Every feasible equilibrium, its leading `eigenvalue` (real part), and whether it is `stable`.
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.errors import DataError
-from jaxeco.results.plots.style import COLOURS
+from jaxeco.results.plots.style import COLOURS, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,12 +25,6 @@ _REGIMES = {
 }
 
 
-def _axes(ax: "Axes | None") -> "Axes":
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(layout="constrained")[1] if ax is None else ax
-
-
 def _label(name: Any) -> str:
     return str(name).replace("_", " ").capitalize()
 
@@ -47,7 +41,7 @@ def phase_plane(
     """Both isoclines, the equilibrium `rest`, and trajectories."""
     if paths is not None and not {"prey", "predator"} <= set(getattr(paths, "columns", ())):
         raise DataError("The trajectory has no prey and predator columns. Give the result of trajectory().")
-    ax = _axes(ax)
+    ax = panels(1, ax)[0]
     ax.plot(prey_line.index, prey_line, color=_BLUE, label="Prey isocline")
     if np.isfinite(predator_line):
         ax.axvline(predator_line, color=_VERMILION, linestyle="--", label="Predator isocline")
@@ -71,7 +65,7 @@ def phase_plane(
 
 def equilibria(table: pd.DataFrame, ax: "Axes | None") -> Any:
     """Densities against one parameter, dotted where the populations cycle round them."""
-    ax = _axes(ax)
+    ax = panels(1, ax)[0]
     cycles = table["regime"] == "cycles"
     for species, colour in zip(table.columns.drop("regime"), (_BLUE, _VERMILION, _GREEN), strict=False):
         ax.plot(table.index, table[species].mask(cycles), color=colour, label=_label(species))
@@ -92,7 +86,7 @@ def regime_map(table: pd.DataFrame, ax: "Axes | None") -> Any:
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
-    ax = _axes(ax)
+    ax = panels(1, ax)[0]
     codes, regimes = pd.factorize(table["regime"], sort=True)
     grid = pd.Series(codes, table.index)[~table.index.duplicated()].unstack(0)
     x, y, colours = grid.columns.to_numpy(), grid.index.to_numpy(), [_REGIMES[regime] for regime in regimes]

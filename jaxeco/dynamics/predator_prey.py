@@ -188,9 +188,6 @@ class PredatorPrey(System):
     def _analysis(self) -> dict[str, np.ndarray]:
         return each_case(_analyse, self._values())
 
-    def _equilibrium_columns(self) -> dict[str, Any]:
-        return self.equilibrium()._asdict()
-
     def equilibrium(self) -> Equilibrium:
         """The `prey` and `predator` densities at equilibrium, and the `regime`.
 

@@ -92,7 +92,7 @@ class System:
         if arrays := [name for name, value in self._values().items() if np.ndim(value)]:
             raise DataError(f"{method}() needs single numbers, but {arrays[0]} is an array. Give it one value.")
 
-    def _equilibrium_columns(self) -> dict[str, Any]:
+    def equilibrium(self) -> Any:
         """The equilibrium's densities, by species, and its `regime`."""
         raise NotImplementedError
 
@@ -135,7 +135,7 @@ class System:
             raise DataError("sweep() was given nothing to vary. Name a parameter: sweep(immigration=[1, 2]).")
         grid = self.replace(**dict(zip(axes, np.ix_(*axes.values()), strict=True)))
         index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
-        columns = {name: np.ravel(column) for name, column in grid._equilibrium_columns().items()}
+        columns = {name: np.ravel(column) for name, column in grid.equilibrium()._asdict().items()}
         return Sweep(pd.DataFrame(columns, index if len(axes) > 1 else index.get_level_values(0)))
 
     def boundaries(self, parameter: str, low: float, high: float) -> pd.DataFrame:
@@ -155,7 +155,7 @@ class System:
             raise DataError(f"The range is {low} to {high}. Give two numbers, the lower first.")
 
         def regime(values: np.ndarray) -> np.ndarray:
-            return self.replace(**{parameter: values})._equilibrium_columns()["regime"]
+            return self.replace(**{parameter: values}).equilibrium()._asdict()["regime"]
 
         grid = np.union1d(np.linspace(low, high, 1000), low + (high - low) * np.geomspace(1e-7, 0.999, 1000))
         regimes = regime(grid)

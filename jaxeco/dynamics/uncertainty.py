@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxeco.data.arguments import critical_value
 from jaxeco.data.opening import Data
+from jaxeco.data.snapshots import USUAL_EFFICIENCY
 from jaxeco.data.source import first_few
 from jaxeco.dynamics.cases import numbers
 from jaxeco.dynamics.draws import read_draws, read_prey
@@ -71,7 +72,7 @@ def _feeding(rates: pd.DataFrame, prey: pd.DataFrame, traits: dict[str, pd.DataF
         "prey": density[focal].to_numpy(),
         "attack_rate": rates[focal].to_numpy(),
         "handling_time": handling[focal].to_numpy(),
-        "efficiency": own.get("efficiency", 0.25),
+        "efficiency": own.get("efficiency", USUAL_EFFICIENCY),
         "other_intake": intake.to_numpy() @ (worth.drop(focal) / worth[focal]).to_numpy(),
         "other_saturation": (intake * handling.drop(columns=focal)).to_numpy().sum(axis=1),
     }

@@ -6,7 +6,6 @@ screen of 708,588 webs does.
 
 import itertools
 import math
-import os
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -17,6 +16,7 @@ import pandas as pd
 from jaxeco.data.arguments import one_of
 from jaxeco.data.limits import check_limit
 from jaxeco.dynamics.loops import community_matrix
+from jaxeco.engine.compiling import cores
 from jaxeco.errors import DataError
 
 _MOST_SPECIES = 12  # up to here, 32-bit integers hold every cofactor of a matrix of signs
@@ -221,6 +221,6 @@ class WebFamily:
                 keep = keep[allowed[species, np.sign(responses[species, keep]) + 1]]
             return start + keep, responses[:, keep], coefficients[-1, keep].astype(np.int32), stable[keep]
 
-        with ThreadPoolExecutor(min(4, os.cpu_count() or 1)) as pool:  # more would only queue for the GIL
+        with ThreadPoolExecutor(min(4, cores())) as pool:  # more would only queue for the GIL
             blocks = list(pool.map(run, range(0, len(self), block)))
         return [np.concatenate(parts, axis=-1) for parts in zip(*blocks, strict=True)]

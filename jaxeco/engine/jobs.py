@@ -30,7 +30,6 @@ class RealFit:
     """One data set, from the full spread of starts. `number` spreads such jobs over the devices."""
 
     blueprint: Blueprint
-    optimizer: Any = "newton"
     number: int = 0
     count = 1
 
@@ -42,7 +41,7 @@ class RealFit:
         return self.blueprint.digest(), climber.heights(self.blueprint.starts[:1] + 0.1)
 
     def compute(self, start: int, stop: int, devices: tuple) -> dict[str, np.ndarray]:
-        solution = maximise(self.blueprint, self.optimizer, None, devices[self.number % len(devices)], False)
+        solution = maximise(self.blueprint, "newton", None, devices[self.number % len(devices)], False)
         return {name: np.asarray(value)[None] for name, value in solution._asdict().items()}
 
 

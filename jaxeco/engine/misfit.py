@@ -61,12 +61,11 @@ def uniformity(quantile: Callable[[Arrays, Arrays], Array]) -> Statistic:
 
 
 @cache
-def history_chi_square(response: str, chance: Callable[[Arrays, Arrays], Array] | None = None) -> Statistic:
+def history_chi_square(response: str) -> Statistic:
     """Pearson's chi-square over every possible history, within each `data["cohort"]` (MacKenzie and Bailey).
 
     A unit's history is `data[response]`, of 0 and 1. Observed and expected counts have the same total, so
     the statistic is the sum of observed**2 / expected over the histories that occur, less that total.
-    `chance(values, data)` is a history's log probability, if that is not the log-likelihood.
     """
 
     def statistic(values: Arrays, data: Arrays, kernel: Kernel) -> Array:
@@ -83,7 +82,7 @@ def history_chi_square(response: str, chance: Callable[[Arrays, Arrays], Array] 
             i = jnp.argmax(left)
             swapped = data | {response: histories[..., i, None]}
             swapped |= with_summaries(swapped, kernel)
-            chances = jnp.exp(over_units(chance or kernel.log_likelihood, values, swapped, kernel))
+            chances = jnp.exp(over_units(kernel.log_likelihood, values, swapped, kernel))
             same = (codes == codes[:, i, None]).all(axis=0)
             return left & ~same, total + (weight @ same) ** 2 / (weight @ jnp.where(cohort == cohort[i], chances, 0))
 

@@ -1,14 +1,15 @@
 """Profile likelihoods, and the intervals that they give."""
 
 from collections.abc import Callable
-from statistics import NormalDist
 
 import numpy as np
 
+from jaxeco.data.arguments import critical_value
 from jaxeco.engine.blueprint import Blueprint
-from jaxeco.engine.climb import Climber
+from jaxeco.engine.climb import Climber, End
 from jaxeco.engine.packing import pack
 from jaxeco.engine.verdict import Solution
+from jaxeco.errors import FitWarning, warn
 
 
 class Profiler:
@@ -17,6 +18,17 @@ class Profiler:
     def __init__(self, blueprint: Blueprint, solution: Solution) -> None:
         self.blueprint, self.solution = blueprint, solution
         self.climber = Climber(blueprint, pack(blueprint, "fit"))
+        self._highest = float(solution.loglik)
+
+    def met(self, end: End) -> None:
+        """Warn if a profile comes on a better point than the maximum."""
+        if end.loglik > self._highest + 0.01:
+            self._highest, point = np.inf, ", ".join(f"{value:.6g}" for value in self.blueprint.to_user @ end.z)
+            warn(
+                f"The profile found a higher log-likelihood than the fit's ({end.loglik:.3f} against "
+                f"{self.solution.loglik:.3f}), so neither can be trusted. Fit again with start=[{point}].",
+                FitWarning,
+            )
 
     def curve(self, row: np.ndarray) -> "_Curve":
         """The profile log-likelihood of `row @ params`, as a function of that value."""
@@ -26,7 +38,7 @@ class Profiler:
         """The lower (side -1) or upper limit of `row @ params`, which may be infinite, and the point there."""
         from scipy.optimize import brentq
 
-        curve, critical = self.curve(row), NormalDist().inv_cdf(0.5 + level / 2)
+        curve, critical = self.curve(row), critical_value(level)
 
         def excess(value: float) -> float:
             return min(np.sqrt(2 * max(self.solution.loglik - curve(value), 0)), 100) - critical
@@ -60,7 +72,7 @@ class Profiler:
 class _Curve:
     def __init__(self, profiler: Profiler, row: np.ndarray) -> None:
         blueprint, solution = profiler.blueprint, profiler.solution
-        self._climber, self._normal = profiler.climber, row @ blueprint.to_user
+        self._met, self._climber, self._normal = profiler.met, profiler.climber, row @ blueprint.to_user
         self.estimate, length = float(row @ solution.params), float(np.linalg.norm(self._normal))
         (se,), _ = solution.errors(row[None], blueprint.to_user)
         root = (blueprint.from_user @ solution.axes)[:, solution.flat :]
@@ -82,6 +94,7 @@ class _Curve:
             ways = np.array([self._along, *[self._normal / (self._normal @ self._normal)] * 2])
             starts += (value - starts @ self._normal)[:, None] * ways
             end = max(self._climber.newton(starts, basis=self._basis), key=lambda end: end.loglik)
+            self._met(end)
             self._known[value] = (end.z, end.loglik)
         return self._known[value][1]
 

@@ -17,3 +17,7 @@ __all__ = [
     "simulate_populations",
     "simulate_surveys",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -5,7 +5,6 @@ for h_i steps, rounded at random so that the mean is kept. The wait for a meetin
 jumps from one meal to the next: the same process as stepping through time, from far fewer random numbers.
 """
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco.data.limits import check_limit
+from jaxeco.engine.compiling import cores
 from jaxeco.errors import DataError
 
 _TROOP = 256  # predators that share a key, which comes from their population and their place in it
@@ -82,7 +82,7 @@ def survey_counts(
 
     counts, starts = np.zeros(encounter.shape, np.int64), range(_BLOCK, len(population), _BLOCK)
     np.add.at(counts, population[:_BLOCK], run(0))  # compile once, before the threads ask for it
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
+    with ThreadPoolExecutor(cores()) as pool:
         for start, found in zip(starts, pool.map(run, starts), strict=True):
             np.add.at(counts, population[start : start + _BLOCK], found)
     return counts

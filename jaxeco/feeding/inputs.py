@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxeco.data import cells
 from jaxeco.data.arguments import whole
+from jaxeco.data.frame import find_roles
 from jaxeco.data.opening import Data, open_source
 from jaxeco.data.source import Source
 from jaxeco.errors import DataError, DataWarning, warn
@@ -18,7 +19,7 @@ Parser = Callable[[Source, str], Any]
 
 @dataclass(frozen=True)
 class Table:
-    """A source whose columns are asked for by role. `names` has the roles that the user renamed."""
+    """Columns by role, for analyses that have no `dropped` to list rows in. `names` has the renamed roles."""
 
     source: Source
     names: Mapping[str, str]
@@ -61,10 +62,8 @@ class Table:
 
 def open_table(data: Data, roles: Sequence[str], columns: Mapping[str, str] | None) -> Table:
     """Open a DataFrame or a file. `columns` maps any of the `roles` to the user's names."""
-    for role in columns or {}:
-        if role not in roles:
-            raise DataError(f"columns= names the role {role!r}. The roles are {', '.join(roles)}.")
-    return Table(open_source(data), columns or {})
+    source = open_source(data)
+    return Table(source, find_roles(source, roles, columns))
 
 
 def whole_numbers(name: str, values: Any, least: int = 1) -> np.ndarray:

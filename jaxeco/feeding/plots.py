@@ -7,17 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.errors import DataError
-from jaxeco.results.plots.style import COLOURS
+from jaxeco.results.plots.style import COLOURS, panels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def _canvas(ax: "Axes | None", **settings: Any) -> tuple[Any, "Axes"]:
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.figure(layout="constrained").add_subplot()
+    ax = panels(1, ax)[0]
     ax.set(**settings)
     return ax.get_figure(root=True), ax
 

@@ -4,7 +4,6 @@ A subclass declares its roles, parameters and options, and gives `_prepare` (its
 (its pure functions). From those alone it gets everything here.
 """
 
-import inspect
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self, Unpack
@@ -28,7 +27,7 @@ from jaxeco.engine.search import maximise
 from jaxeco.errors import DataError, FitWarning, warn
 from jaxeco.models import assembly, designs, groups, replicas, views
 from jaxeco.models import truth as truths
-from jaxeco.models.declare import Option, Parameter
+from jaxeco.models.declare import Option, Parameter, signature
 from jaxeco.models.derived import Cases, Reported, linear_quantity
 from jaxeco.results.fit import Fit
 from jaxeco.results.protocol import View, require_maximum
@@ -64,15 +63,8 @@ class Model:
     _changes: Mapping[str, np.ndarray] = {}
 
     def __init_subclass__(cls) -> None:
-        if cls.__init__ is Model.__init__:
-            defaults = {p.name: None for p in cls._parameters if not p.keyed}
-            defaults |= {name: option.default for name, option in cls._options.items()}
-            defaults |= {"columns": None, "fixed": None, "missing": "drop"}  # type: ignore[dict-item]
-            keywords = [inspect.Parameter(k, inspect.Parameter.KEYWORD_ONLY, default=v) for k, v in defaults.items()]
-            data = inspect.Parameter("data", inspect.Parameter.POSITIONAL_OR_KEYWORD)
-            cls.__signature__ = inspect.Signature([data, *keywords])  # type: ignore[attr-defined]
-        else:
-            cls.__signature__ = None  # type: ignore[attr-defined]
+        declared = signature(cls._parameters, cls._options) if cls.__init__ is Model.__init__ else None
+        cls.__signature__ = declared  # type: ignore[attr-defined]
 
     def __init__(
         self,

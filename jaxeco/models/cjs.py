@@ -33,7 +33,7 @@ from jaxeco.models.base import Model
 from jaxeco.models.cjs_curves import curves, in_unit_time
 from jaxeco.models.declare import Option, Parameter
 from jaxeco.models.derived import Reported
-from jaxeco.models.replicas import repeated_rows
+from jaxeco.models.designs import repeated_rows
 from jaxeco.numerics import draws, forward
 from jaxeco.numerics.survival import m_array, never_again, safe_log
 

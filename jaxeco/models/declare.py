@@ -1,6 +1,7 @@
 """What a model declares of itself. The constructor, the command line and saved files are built from it."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -56,3 +57,12 @@ class Option:
         if self.kind is str and not isinstance(value, str):
             raise DataError(f"{name} must be text, not {value!r}.")
         return bool(value) if self.kind is bool else value
+
+
+def signature(parameters: Sequence[Parameter], options: Mapping[str, Option]) -> inspect.Signature:
+    """The constructor's keywords spelt out, for `help` and a notebook's completion."""
+    defaults: dict[str, Any] = {p.name: None for p in parameters if not p.keyed}
+    defaults |= {name: option.default for name, option in options.items()}
+    defaults |= {"columns": None, "fixed": None, "missing": "drop"}
+    keywords = [inspect.Parameter(k, inspect.Parameter.KEYWORD_ONLY, default=v) for k, v in defaults.items()]
+    return inspect.Signature([inspect.Parameter("data", inspect.Parameter.POSITIONAL_OR_KEYWORD), *keywords])

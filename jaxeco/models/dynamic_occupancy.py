@@ -26,7 +26,7 @@ from jaxeco.errors import DataError, TooLittleDataError
 from jaxeco.models.base import Model
 from jaxeco.models.declare import Option, Parameter
 from jaxeco.models.derived import Conditional, Reported
-from jaxeco.models.replicas import repeated_rows
+from jaxeco.models.designs import repeated_rows
 from jaxeco.numerics import counts, draws, forward
 from jaxeco.results.quantity import Quantity
 

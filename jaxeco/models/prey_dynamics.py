@@ -255,16 +255,19 @@ class PreyDynamics(Model):
         return guesses
 
     def _explain(self, fit: Fit) -> list[str]:
+        steps = self._settings["steps"]
+        if fit.status != "failed" or self._settings["holling"] == 1:
+            return []
+        return [f"If the prey change fast between censuses, {steps} steps may be too few: try steps={4 * steps}."]
+
+    def _inaccuracies(self, params: np.ndarray) -> list[str]:
         if self._settings["holling"] == 1:
             return []
-        steps = self._settings["steps"]
-        if fit.status == "failed":
-            return [f"If the prey change fast between censuses, {steps} steps may be too few: try steps={4 * steps}."]
         cages, cage = self._layout.cells["unit"], self._layout.cells["row"].places.unit
         cases = Cases(self._layout.units, cages, np.ones(len(cages), bool))
-        params, values = fit.params.to_numpy()[None], {}
+        steps, values, none = self._settings["steps"], {}, np.empty((1, 0))
         for name in self._active():
-            values[name] = linear_quantity(self, name, cases).values(params, fit._inputs)[0][cage][self._later]
+            values[name] = linear_quantity(self, name, cases).values(params[None], none)[0][cage][self._later]
         if (error := float(_step_error(values, *self._intervals(), steps))) < _TOLERANCE:
             return []
         return [

@@ -1,16 +1,14 @@
-"""The same model on other rows: a design, a row for each individual, or one data set of a batch."""
+"""The same model on other rows: a row for each individual, or one data set of a batch."""
 
+import copy
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from jaxeco.data import cells
-from jaxeco.data.arguments import whole
-from jaxeco.data.frame import is_missing
 from jaxeco.data.limits import check_limit
 from jaxeco.data.source import from_frame
 from jaxeco.engine import datasets
@@ -63,33 +61,16 @@ def individuals(model: M) -> M:
     return expanded
 
 
-def design(cls: type[M], table: Any, arguments: dict[str, Any]) -> M:
-    sizes = {name: arguments.pop(name) for name in cls._sizes if name in arguments}
-    roles = arguments.get("columns") or {}
-    frame = cls._design_table(None if table is None else cls._open(table, roles, {}).frame, roles, **sizes)
-    source = from_frame(frame, "the design")
-    for role, value in cls._stand_ins(source, arguments).items():
-        column = source.find(roles.get(role, role))
-        if column is None or is_missing(source.frame[column]).all():
-            source.frame[column or roles.get(role, role)] = value
-    model = cls(source, **arguments)
-    model._has_responses = False
-    return model
-
-
-def repeated_rows(table: pd.DataFrame | None, name: str, count: Any) -> pd.DataFrame:
-    """`count` rows, or that many copies of each row of a table."""
-    if table is None and count is None:
-        raise DataError(f"A design needs {name}= or a table of covariates.")
-    table = pd.DataFrame(index=[0]) if table is None else table
-    count = 1 if count is None else whole(name, count)
-    check_limit("array_cells", 10 * count * len(table), f"A design of {count * len(table):,} rows is too large")
-    return table.iloc[np.repeat(np.arange(len(table)), count)].reset_index(drop=True)
-
-
 def tidy(values: np.ndarray) -> np.ndarray:
     """Simulated counts as integers."""
     is_whole = values.dtype == bool or (
         values.dtype.kind == "f" and (np.abs(values) < 2**53).all() and not (values % 1).any()
     )
     return values.astype(int) if is_whole else values
+
+
+def without_responses(model: M) -> M:
+    """A study must not take the real responses for those of its own data sets."""
+    blank = copy.copy(model)
+    blank._has_responses = False
+    return blank

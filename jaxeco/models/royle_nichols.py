@@ -7,6 +7,7 @@ A site holds N ~ Poisson(abundance) animals, and each is detected on a visit wit
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxeco.engine.blueprint import Arrays, Kernel
@@ -14,7 +15,6 @@ from jaxeco.engine.misfit import history_chi_square
 from jaxeco.models.declare import Option, Parameter
 from jaxeco.models.visits import VisitModel
 from jaxeco.numerics import counts, draws
-from jaxeco.results.fit import Fit
 
 
 def log_likelihood(values: Arrays, data: Arrays) -> Array:
@@ -49,7 +49,8 @@ class RoyleNichols(VisitModel):
         options = tuple(self._settings.items())
         return Kernel(log_likelihood, simulate, statistic=history_chi_square("detected"), options=options)
 
-    def _explain(self, fit: Fit) -> list[str]:
-        mean, most = fit.predict("abundance")["estimate"].max(), self._settings["max_abundance"]
+    def _inaccuracies(self, params: np.ndarray) -> list[str]:
+        mean = self._quantity("abundance").values(params[None], np.empty((1, 0))).max()
+        most = self._settings["max_abundance"]
         advice = f"Mean abundance reaches {mean:.3g}, so max_abundance={most} may hold the estimates back. Raise it."
-        return super()._explain(fit) + [advice] * bool(mean + 3 * mean**0.5 > most)
+        return [advice] if mean + 3 * mean**0.5 > most else []

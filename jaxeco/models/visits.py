@@ -15,7 +15,7 @@ from jaxeco.data.source import from_frame
 from jaxeco.data.wide import lengthen
 from jaxeco.errors import DataError
 from jaxeco.models.base import Model
-from jaxeco.models.replicas import repeated_rows
+from jaxeco.models.designs import repeated_rows
 from jaxeco.results.fit import Fit
 
 

@@ -28,15 +28,6 @@ class Chain(NamedTuple):
     if_present: Array
 
 
-class Pairs(NamedTuple):
-    """The joint chances of the states before and after each step (times - 1,), given all the observations."""
-
-    stayed_out: Array
-    entered: Array
-    left: Array
-    stayed: Array
-
-
 def log_likelihood(chain: Chain, factors: int = 1) -> Array:
     """The log chance of the observations; for impossible ones a finite floor, whose derivatives are 0.
 
@@ -66,21 +57,9 @@ def log_likelihood(chain: Chain, factors: int = 1) -> Array:
     return jnp.where(total < floor, -1e30, jnp.log(jnp.maximum(total, floor)) + log_scale)
 
 
-def filtered(chain: Chain) -> Array:
-    """The chance of presence at each time (times,), given the observations up to then."""
-    return _filter(chain)[1]
-
-
 def smoothed(chain: Chain) -> Array:
     """The chance of presence at each time (times,), given all the observations."""
     return _walk(_mix, *_reversed(chain), reverse=True)
-
-
-def pairs(chain: Chain) -> Pairs:
-    last, (from_absent, from_present) = _reversed(chain)
-    after = _walk(_mix, last, (from_absent, from_present), reverse=True)[1:]
-    left, stayed = (1 - after) * from_absent, after * from_present
-    return Pairs(1 - after - left, after - stayed, left, stayed)
 
 
 def projected(start: Array, entry: Array, survival: Array) -> Array:
@@ -92,13 +71,6 @@ def simulate(uniform: Array, start: Array, entry: Array, survival: Array) -> Arr
     """Whether present at each time (times,), from a `uniform` for each."""
     steps = (uniform[1:] < entry, uniform[1:] < survival)
     return _walk(_choose, _spread(uniform[0] < start, *steps), steps)
-
-
-def sample(uniform: Array, chain: Chain) -> Array:
-    """A draw of the states (times,) given the observations, from a `uniform` for each."""
-    last, (from_absent, from_present) = _reversed(chain)
-    steps = (uniform[:-1] < from_absent, uniform[:-1] < from_present)
-    return _walk(_choose, uniform[-1] < last, steps, reverse=True)
 
 
 def _spread(value: Array, *series: Array) -> Array:

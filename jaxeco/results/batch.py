@@ -1,18 +1,17 @@
 """What every batch of results has in common."""
 
-import os
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import pandas as pd
 
-from jaxeco.results.display import Displayed
+from jaxeco.results.result import Result
 
 
-class Batch(Displayed):
+class Batch(Result):
     """Many results, a row for each data set: a bootstrap, a study, or the fits of `fit_by` or `fit_many`.
 
-    A row that failed stays, with NaN. `batch[key]` is that row's whole result.
+    A row that failed stays, with NaN. `batch[key]` is that row's whole result. A study also has `separation`.
 
     >>> import jaxeco as je
     >>> study = je.RepairScars.design(shells=100).study({"R": 0.79, "p": 0.533}, n=500)
@@ -59,30 +58,6 @@ class Batch(Displayed):
         """
         raise NotImplementedError
 
-    def plot(
-        self,
-        name: str | None = None,
-        against: str | None = None,
-        *,
-        kind: str | None = None,
-        level: float = 0.95,
-        ax: Any = None,
-    ) -> Any:
-        """A Matplotlib figure, as for a `Fit`.
-
-        `kind` is "effects" or "distribution" for a bootstrap; "estimates" or "effects" for groups; and
-        "distribution", "coverage", "power", "bias" or "rmse" for a study.
-        """
-        from jaxeco.results.plots import plot_batch
-
-        return plot_batch(self, name, against, kind, level, ax)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file that `jaxeco.load` opens."""
-        from jaxeco.results.saving import save
-
-        save(self, path)
-
     def __len__(self) -> int:
         return len(self._index)
 
@@ -101,8 +76,8 @@ class Batch(Displayed):
     def _stack(self, what: str) -> Any:
         raise NotImplementedError
 
-    def _counts(self, status: Any = None) -> dict[str, int]:
-        counts = pd.Series(self.status if status is None else status).value_counts()
+    def _counts(self) -> dict[str, int]:
+        counts = self.status.value_counts()
         return {name: int(counts.get(name, 0)) for name in self._statuses}
 
     def _tally(self) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxeco.errors import DataError
+from jaxeco.errors import DataError, DataWarning, warn
 from jaxeco.results.batch import Batch
 
 
@@ -43,8 +43,9 @@ def compare(results: Mapping[Hashable, Any] | Batch, criterion: str = "aicc", c_
 
 def _require_same_data(results: dict[Hashable, Any]) -> None:
     first: dict[str, tuple[Hashable, Any]] = {}
-    for name, result in results.items():
-        for aspect, mark in result._model._fingerprint().items():
+    prints = {name: result._model._fingerprint() for name, result in results.items()}
+    for name, marks in prints.items():
+        for aspect, mark in marks.items():
             other, expected = first.setdefault(aspect, (name, mark))
             if mark != expected:
                 sizes = [len(results[key]._model._dropped) for key in (other, name)]
@@ -53,3 +54,10 @@ def _require_same_data(results: dict[Hashable, Any]) -> None:
                     f"{other!r} and {name!r} were fitted to different rows or responses ({aspect} differ), so "
                     f"their likelihoods cannot be compared.{hint} Fit every model to the same rows."
                 )
+    unknown = [name for name, marks in prints.items() if marks and "the responses" not in marks]
+    if unknown and len({frozenset(marks) for marks in prints.values() if marks}) > 1:
+        warn(
+            f"{unknown[0]!r} does not say which columns are its responses, and the models read different ones. "
+            "The comparison holds only if all are densities of the same responses. With simulate=, that is checked.",
+            DataWarning,
+        )

@@ -1,6 +1,5 @@
 """The result of maximum likelihood."""
 
-import os
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
@@ -12,10 +11,11 @@ from jaxeco.data.arguments import one_of
 from jaxeco.engine.verdict import FAILED, STATUSES, Solution
 from jaxeco.errors import DataError
 from jaxeco.numerics.links import LINKS
-from jaxeco.results.display import Displayed, noted
+from jaxeco.results.display import noted
 from jaxeco.results.problems import describe_problems
 from jaxeco.results.protocol import Modelled
 from jaxeco.results.quantity import COLUMNS, Coefficients, FunctionQuantity, LinearQuantity, Quantity
+from jaxeco.results.result import Result
 from jaxeco.results.wald import input_spread, own_inputs, wald
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ class GoodnessOfFit(NamedTuple):
     c_hat: float
 
 
-class Fit(Displayed):
+class Fit(Result):
     """A model's maximum-likelihood estimates, with a verdict. `Model.fit()` makes one.
 
     Whatever gives intervals takes `level`, and `method="wald"` or `"profile"`.
@@ -40,6 +40,9 @@ class Fit(Displayed):
     >>> fit = je.Occupancy(je.example("survey"), psi="elevation").fit()
     >>> fit.status, fit.rank
     ('converged', 3)
+    >>> table, limits, constants = fit.summary(), fit.confint(method="profile"), fit.estimates()
+    >>> fit.predict("psi", {"elevation": 1000}).columns.tolist()
+    ['estimate', 'se', 'lower', 'upper']
     """
 
     def __init__(self, model: Modelled, solution: Solution) -> None:
@@ -129,7 +132,12 @@ class Fit(Displayed):
         return self._tabulate(self._model._listed(), level, method)
 
     def derive(self, function: Callable[[Any], Any], level: float = 0.95, method: str = "wald") -> pd.DataFrame:
-        """Any JAX function of the coefficient vector, in the order of `params`: a row for each value."""
+        """Any JAX function of the coefficient vector, in the order of `params`: a row for each value.
+
+        >>> import jax, jaxeco as je
+        >>> fit = je.Occupancy(je.example("survey"), psi="forest").fit()
+        >>> odds_ratio = fit.derive(lambda b: jax.numpy.exp(10 * b[1]))  # for 10 more percent of forest
+        """
         import jax
 
         with jax.enable_x64(True):
@@ -158,36 +166,19 @@ class Fit(Displayed):
         with np.errstate(all="ignore"):
             return GoodnessOfFit(observed, (worse + 1) / (len(simulated) + 1), float(observed / simulated.mean()))
 
-    def plot(
-        self,
-        name: str | None = None,
-        against: str | None = None,
-        *,
-        kind: str | None = None,
-        level: float = 0.95,
-        ax: Any = None,
-    ) -> Any:
-        """A Matplotlib figure: of the quantity `name` against a covariate or key, or of the model's main ones.
-
-        `kind` is "effects", "profile" or "contour". `ax` takes a plot of one panel.
-        """
-        from jaxeco.results.plots import plot_fit
-
-        return plot_fit(self, name, against, kind, level, ax)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file that `jaxeco.load` opens."""
-        from jaxeco.results.saving import save
-
-        save(self, path)
-
     @property
     def _inputs(self) -> np.ndarray:
         return own_inputs(self._model._blueprint)
 
     @cached_property
+    def _cautions(self) -> list[str]:
+        """What the model itself has to say, which even a converged fit warns of."""
+        is_sound = self._solution.status != FAILED
+        return self._model._explain(self) + (self._model._inaccuracies(self._solution.params) if is_sound else [])
+
+    @cached_property
     def _problems(self) -> tuple[str, ...]:
-        return (*self._model._explain(self), *describe_problems(self._model, self._solution))
+        return (*self._cautions, *describe_problems(self._model, self._solution))
 
     @cached_property
     def _input_spread(self) -> np.ndarray | None:
@@ -242,12 +233,15 @@ class Fit(Displayed):
         penalty = penalties[one_of("For fits, criterion", criterion, penalties)]
         return {"k": k, "loglik": self.loglik, "score": float(-2 * self.loglik / c_hat + penalty)}
 
+    @property
+    def _scores(self) -> str:
+        return f"log-likelihood {self.loglik:.4f}, AICc {self.aicc:.2f}, rank {self.rank}, n = {self.n_obs:,}"
+
     def _report(self) -> tuple[str, list[str], pd.DataFrame, list[str]]:
         title, *notes = self._model._describe()
-        scores = f"log-likelihood {self.loglik:.4f}, AICc {self.aicc:.2f}, rank {self.rank}, n = {self.n_obs:,}"
         constants = [q for q in self._model._listed(derived=False) if not len(q.keys.columns)]
         plain = self._tabulate(constants, 0.95, "wald").itertuples()
         values = [f"{row[0]} = {row[1]:.4g}" + f" ({row[3]:.4g} to {row[4]:.4g})" * bool(row[2] > 0) for row in plain]
         links = "Coefficients are on the link scale, with 95% Wald intervals."
-        footer = [links, *(["; ".join(values)] if values else []), scores, *notes]
+        footer = [links, *(["; ".join(values)] if values else []), self._scores, *notes]
         return f"{title}: {self.status}", self.problems, pd.DataFrame(self.summary()), footer

@@ -100,6 +100,9 @@ def fit_groups(models: Mapping[Hashable, Any], names: Sequence[str], options: Op
     batch = Groups({key: Fit(m, solutions.get(key, Solution.failure(0))) for key, m in models.items()}, names)
     if doubtful := [f"{key} ({fit.status})" for key, fit in batch._fits.items() if fit.status != "converged"]:
         warn(f"Not every fit converged: {first_few(doubtful, 6)}. See batch[key].problems.", FitWarning)
+    for key, fit in batch._fits.items():
+        if fit.status == "converged" and fit._cautions:
+            warn(f"{key}: {' '.join(fit._cautions)}", FitWarning)
     return batch
 
 

@@ -1,6 +1,5 @@
 """The result of NUTS."""
 
-import os
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,11 +16,12 @@ from jaxeco.errors import DataError, FitWarning, warn
 from jaxeco.numerics.links import LINKS
 from jaxeco.results import labelled
 from jaxeco.results.chains import Chains, summarise
-from jaxeco.results.display import Displayed, noted
+from jaxeco.results.display import noted
 from jaxeco.results.distributions import Unsaved, from_plain, to_plain
 from jaxeco.results.fit import GoodnessOfFit
 from jaxeco.results.loo import MOST_PARETO_K, Loo, leave_one_out
 from jaxeco.results.quantity import COLUMNS, Coefficients, FunctionQuantity, Quantity
+from jaxeco.results.result import Result
 from jaxeco.results.wald import own_inputs
 
 
@@ -32,7 +32,7 @@ class Evidence(NamedTuple):
     se: float
 
 
-class Posterior(Displayed):
+class Posterior(Result):
     """Draws from a model's posterior, with a verdict. `Model.sample()` makes one.
 
     In its tables `estimate` is the median, `se` the standard deviation, and the limits are quantiles.
@@ -158,26 +158,6 @@ class Posterior(Displayed):
         loglik = self._pointwise(blueprint, blueprint.weights.sum())
         return labelled.for_arviz(variables, self._chains, loglik.repeat(blueprint.weights.round().astype(int), axis=0))
 
-    def plot(
-        self,
-        name: str | None = None,
-        against: str | None = None,
-        *,
-        kind: str | None = None,
-        level: float = 0.95,
-        ax: Any = None,
-    ) -> Any:
-        """A Matplotlib figure: of the quantity `name` against a covariate or key, or of the model's main ones."""
-        from jaxeco.results.plots import plot_posterior
-
-        return plot_posterior(self, name, against, kind, level, ax)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a file that `jaxeco.load` opens."""
-        from jaxeco.results.saving import save
-
-        save(self, path)
-
     @property
     def _params(self) -> np.ndarray:
         return self._chains.params.reshape(-1, len(self._model._index))
@@ -262,7 +242,8 @@ class Posterior(Displayed):
         draws = self._chains.counts[0] // chains
         run = f"{chains} chains of {draws:,} draws" + f" ({kept:,} kept)" * bool(kept < draws)
         footer = [
-            "Coefficients are on the link scale, with medians and 95% credible intervals. `priors` lists the priors.",
+            "Medians and 95% credible intervals, on the link scale: a rate or a sigma is its log.",
+            "estimates() has natural values, and `priors` the priors.",
             *[f"summary() adds the {effects.sum():,} random effects."] * bool(effects.any()),
             f"{run}, {self.divergences:,} divergent, n = {self._model._n_obs:,}",
         ]

@@ -57,6 +57,8 @@ class Modelled(Protocol):
     def _explain(self, fit: Any) -> list[str]:
         """What a doubtful fit means in this model's own terms."""
 
+    def _inaccuracies(self, params: np.ndarray) -> list[str]: ...
+
     def _fingerprint(self) -> dict[str, Any]:
         """Marks of the rows and responses used. Models can be compared if those that both have agree."""
 

@@ -17,9 +17,10 @@ from jaxeco.numerics.links import LINKS
 from jaxeco.results.batch import Batch
 from jaxeco.results.display import noted
 from jaxeco.results.fit import Fit
+from jaxeco.results.performance import performance, separation, spread_of
 from jaxeco.results.protocol import Modelled
 from jaxeco.results.quantity import Coefficients, Quantity
-from jaxeco.results.refits import Refits, Replicated, performance, separation, spread_of
+from jaxeco.results.refits import Refits, Replicated
 
 _ROWS_USED = (
     "Failed fits, and values on a ridge, are left out. Values on a boundary count, the infinite ones in the "
@@ -86,7 +87,10 @@ class _Replications(Batch):
             counts = np.bincount(segment.status, minlength=len(self._statuses))
             return table.assign(**dict(zip(self._statuses, counts, strict=True))).rename_axis("quantity")
 
-        return noted(self._joined(table_of), [_ROWS_USED])
+        return noted(self._joined(table_of), [*self._problems(), _ROWS_USED])
+
+    def _problems(self) -> list[str]:
+        return []
 
     def _warn_of_doubt(self) -> None:
         codes = np.concatenate([segment.status for segment in self._segments.values()])
@@ -102,6 +106,11 @@ class Bootstrap(_Replications):
         super().__init__({None: refits})
         self._parent, self._kind = parent, refits.kind
 
+    def _problems(self) -> list[str]:
+        status = self._parent.status
+        doubt = f"The fit itself has the status {status!r}, and a bootstrap does not mend that: see its `problems`."
+        return self._parent._cautions if status == "converged" else [doubt]
+
     def _columns(self, segment: Replicated, quantity: Quantity, level: float) -> dict[str, np.ndarray]:
         estimate = quantity.values(segment.truth[None], self._parent._inputs)[0]
         return spread_of(segment.usable(quantity), level) | {"estimate": estimate}
@@ -114,7 +123,7 @@ class Bootstrap(_Replications):
     def _report(self) -> tuple[str, list[str], pd.DataFrame, list[str]]:
         title = f"{self._kind.capitalize()} bootstrap of {self._parent._model._describe()[0]}: {self._tally()}"
         notes = ["Intervals are 95% percentile intervals.", *[_ROWS_USED] * bool(self._first.status.any())]
-        return title, [], self.summary()[["estimate", "se", "lower", "upper", "used"]], notes
+        return title, self._problems(), self.summary()[["estimate", "se", "lower", "upper", "used"]], notes
 
 
 class Study(_Replications):

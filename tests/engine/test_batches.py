@@ -171,3 +171,10 @@ def test_progress_goes_to_standard_error(shells, capsys):
     shells.study(TRUTH, 50, progress=True)
     printed = capsys.readouterr()
     assert "50/50" in printed.err and not printed.out
+
+
+def test_a_study_of_real_data_does_not_use_their_responses(fit):
+    study = fit._model.study(fit, 3)
+    with pytest.raises(je.DataError, match="no responses"):
+        study.predict("occupied_sites")
+    assert study[0].predict("occupied_sites")["estimate"][0] != fit.predict("occupied_sites")["estimate"][0]

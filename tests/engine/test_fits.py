@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 from scipy.special import expit
-from surveys import plain_loglik, survey
+from surveys import histories, plain_loglik, survey
 
 import jaxeco as je
 from jaxeco.engine.newton import newton
@@ -146,3 +146,20 @@ def test_the_log_likelihood_is_pure_jax_in_the_callers_precision(fit):
     values = jax.jit(jax.vmap(fit._model.log_likelihood))(points)
     assert values.dtype == jnp.float32 and not jax.config.jax_enable_x64
     np.testing.assert_allclose(values, [loglik(point) for point in points], rtol=1e-5)
+
+
+def test_a_profile_that_passes_the_maximum_says_so():
+    model = je.CustomModel(pd.DataFrame({"y": [-1.1, -1, -0.9, 0.9, 1, 1.1, 1.05]}), cauchy, {"centre": "identity"})
+    best = model.fit()
+    lower = best._solution._replace(params=np.array([-0.95]), loglik=best.loglik - 1, axes=np.eye(1))
+    with pytest.warns(je.FitWarning, match="higher log-likelihood"):
+        je.Fit(model, lower).confint(method="profile")
+
+
+def test_models_whose_responses_cannot_be_checked_are_compared_with_a_warning():
+    table = pd.DataFrame({"y": [0.1, 0.3, 0.2], "z": [1.0, 1.1, 1.3]})
+    fits = {y: je.CustomModel(table, cauchy, {"centre": "identity"}, columns={"y": y}).fit() for y in table}
+    with pytest.raises(je.DataError, match="values of 'y'"):
+        je.compare(fits)
+    with pytest.warns(je.DataWarning, match="same responses"):
+        je.compare({"custom": fits["y"], "built in": je.Occupancy(histories(h11=5, h01=4, h00=3)).fit()})

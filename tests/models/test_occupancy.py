@@ -137,4 +137,4 @@ def test_royle_nichols_sums_over_abundance():
 def test_royle_nichols_says_when_its_sum_is_cut_short():
     table = je.RoyleNichols.design(sites=200, visits=5).simulate({"abundance": 3, "r": 0.2})
     with pytest.warns(je.FitWarning, match="max_abundance=4"):
-        je.RoyleNichols(table, max_abundance=4).fit()
+        je.fit_many({"short": je.RoyleNichols(table, max_abundance=4)})

@@ -48,36 +48,21 @@ def test_everything_equals_enumeration(times):
     @jax.jit
     def everything(chain):
         logs = [forward.log_likelihood(chain, factors) for factors in (1, 11, 100)]
-        return (
-            logs,
-            forward.smoothed(chain),
-            forward.pairs(chain),
-            forward.filtered(chain),
-            forward.projected(*chain[:3]),
-        )
+        return logs, forward.smoothed(chain), forward.projected(*chain[:3])
 
-    logs, smoothed, pairs, filtered, projected = everything(chain)
+    logs, smoothed, projected = everything(chain)
     np.testing.assert_allclose(logs, np.log(joint.sum()), rtol=1e-12)
     np.testing.assert_allclose(smoothed, given @ z)
-    for found, (a, b) in zip(pairs, itertools.product([0, 1], repeat=2), strict=True):
-        np.testing.assert_allclose(found, given @ ((z[:, :-1] == a) & (z[:, 1:] == b)), atol=1e-14)
-    for t in range(times):
-        for found, known in ((filtered, t + 1), (projected, 0)):
-            seen = (np.where(np.arange(times) < known, a, 1) for a in chain[3:])
-            z, joint = enumerate_states(forward.Chain(*chain[:3], *seen))
-            assert found[t] == pytest.approx(joint @ z[:, t] / joint.sum())
+    z, joint = enumerate_states(forward.Chain(*chain[:3], np.ones(times), np.ones(times)))
+    np.testing.assert_allclose(projected, joint @ z)
 
 
 def test_draws_have_the_chances_of_their_paths():
     chain, n = random_chain(4), 100_000
     uniform = np.random.default_rng(0).uniform(size=(n, 4))
     blind = forward.Chain(*chain[:3], np.ones(4), np.ones(4))
-    draws = jax.jit(jax.vmap(lambda u: (forward.sample(u, chain), forward.simulate(u, *chain[:3]))))(uniform)
-    for drawn, source in zip(draws, (chain, blind), strict=True):
-        joint = enumerate_states(source)[1]
-        shares = np.bincount(np.asarray(drawn) @ [8, 4, 2, 1], minlength=16) / n
-        np.testing.assert_allclose(shares, joint / joint.sum(), atol=0.005)
-        assert not shares[joint == 0].any()
+    drawn, joint = jax.jit(jax.vmap(lambda u: forward.simulate(u, *chain[:3])))(uniform), enumerate_states(blind)[1]
+    np.testing.assert_allclose(np.bincount(np.asarray(drawn) @ [8, 4, 2, 1], minlength=16) / n, joint, atol=0.005)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-5)])

@@ -1,4 +1,5 @@
 import io
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -77,3 +78,8 @@ def test_printed_results_put_the_verdict_first_and_escape_html():
     fit = je.Occupancy(survey().replace({"g": {"b": "b<script>\x1b[2J"}}), psi="g").fit()
     assert repr(fit).splitlines()[0].endswith(": converged") and "\x1b" not in repr(fit)
     assert "<script>" not in fit._repr_html_() and "&lt;script&gt;" in fit._repr_html_()
+
+
+@pytest.mark.parametrize("path", sorted(Path(__file__).parents[1].glob("saved/*.jaxeco")), ids=lambda path: path.stem)
+def test_every_kind_of_result_has_a_plot_with_labelled_axes(path):
+    assert all(y for _, y in labels(je.load(path).plot()))

@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxeco.data.arguments import one_of
 from jaxeco.errors import DataError
+from jaxeco.results.batch import Batch
 from jaxeco.results.fit import Fit
 from jaxeco.results.many import Groups, Unfittable
 from jaxeco.results.plots.batches import MEASURES, plot_distributions, plot_groups, plot_measure
@@ -13,18 +14,24 @@ from jaxeco.results.plots.style import panels, text
 from jaxeco.results.replicated import Bootstrap
 
 
-def plot_fit(fit: Fit, name: str | None, against: str | None, kind: str | None, level: float, ax: Any) -> Any:
+def draw(result: Any, *arguments: Any) -> list:
+    """The axes of `Result.plot`."""
+    method: Any = _of_fit if isinstance(result, Fit) else _of_batch if isinstance(result, Batch) else _of_posterior
+    return method(result, *arguments)
+
+
+def _of_fit(fit: Fit, name: str | None, against: str | None, kind: str | None, level: float, ax: Any) -> list:
     if fit.status == "failed":
         raise DataError("This fit failed, so there is nothing to plot. See its `problems`.")
     if kind is None and name is None and len(fit.params) == 2 and _is_constant(fit._model):
         kind = "contour"
     kind = one_of("kind", kind or "effects", ["effects", "profile", "contour"])
     if kind == "effects":
-        return _figure(_effects(fit, fit._model, name, against, level, ax))
-    return _figure(plot_profiles(fit, name, level, ax) if kind == "profile" else plot_contour(fit, level, ax))
+        return _effects(fit, fit._model, name, against, level, ax)
+    return plot_profiles(fit, name, level, ax) if kind == "profile" else plot_contour(fit, level, ax)
 
 
-def plot_batch(batch: Any, name: str | None, against: str | None, kind: str | None, level: float, ax: Any) -> Any:
+def _of_batch(batch: Any, name: str | None, against: str | None, kind: str | None, level: float, ax: Any) -> list:
     if isinstance(batch, Groups):
         models = [fit._model for fit in batch._fits.values() if not isinstance(fit._model, Unfittable)]
         kinds = ["effects", "estimates"] if against else ["estimates", "effects"][: 1 + bool(models)]
@@ -37,23 +44,23 @@ def plot_batch(batch: Any, name: str | None, against: str | None, kind: str | No
         )
     kind = one_of("kind", kind or kinds[0], kinds)
     if kind == "effects" and isinstance(batch, Groups) and len(batch) > 3 and name is not None and ax is None:
-        return _figure(_each_group(batch, name, against, level))
+        return _each_group(batch, name, against, level)
     if kind == "effects":
-        return _figure(_effects(batch, models[0], name, against, level, ax))
+        return _effects(batch, models[0], name, against, level, ax)
     if kind in MEASURES:
-        return _figure(plot_measure(batch, kind, name, level, ax))
-    return _figure((plot_groups if kind == "estimates" else plot_distributions)(batch, name, level, ax))
+        return plot_measure(batch, kind, name, level, ax)
+    return (plot_groups if kind == "estimates" else plot_distributions)(batch, name, level, ax)
 
 
-def plot_posterior(
+def _of_posterior(
     posterior: Any, name: str | None, against: str | None, kind: str | None, level: float, ax: Any
-) -> Any:
+) -> list:
     from jaxeco.results.plots.traces import plot_traces
 
     usual = "trace" if name is None and _is_constant(posterior._model) else "effects"
     if one_of("kind", kind or usual, ["effects", "trace"]) == "trace":
-        return _figure(plot_traces(posterior, name, ax))
-    return _figure(_effects(posterior, posterior._model, name, against, level, ax))
+        return plot_traces(posterior, name, ax)
+    return _effects(posterior, posterior._model, name, against, level, ax)
 
 
 def _effects(result: Any, model: Any, name: str | None, against: str | None, level: float, ax: Any) -> list[Any]:
@@ -72,7 +79,3 @@ def _each_group(batch: Groups, name: str, against: str | None, level: float) -> 
 
 def _is_constant(model: Any) -> bool:
     return not any(len(model._view(name).cases.columns) for name in model._plotted())
-
-
-def _figure(axes: list[Any]) -> Any:
-    return axes[0].get_figure(root=True)
