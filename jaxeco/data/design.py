@@ -165,7 +165,8 @@ class KeyedDesign:
         check_limit("design_columns", len(cells), f"{parameter} has {len(cells):,} values")
         self.cells, self._keys = cells, cells.tables[0][0].frame
         self.variables = self.factors = list(self._keys)
-        self.names = [", ".join(map(str, key)) for key in self._keys.itertuples(index=False)] or ["Intercept"]
+        keys = self._keys.itertuples(index=False) if self.variables else [("Intercept",)]
+        self.names = [", ".join(map(str, key)) for key in keys]
         self.columns = Columns.plain(cells.places, np.eye(len(cells)))
 
     def matrix(self, cells: Cells) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ from jaxeco.data.source import first_few
 from jaxeco.engine.jobs import RealFit
 from jaxeco.engine.runner import Options, Runner
 from jaxeco.engine.verdict import STATUSES, Solution
-from jaxeco.errors import DataError, FitWarning, warn
+from jaxeco.errors import DataError, DataWarning, FitWarning, warn
 from jaxeco.results.batch import Batch
 from jaxeco.results.display import noted
 from jaxeco.results.fit import Fit
@@ -141,7 +141,17 @@ class Groups(Batch):
 
     def _predict(self, name: str, newdata: Any, level: float, method: str) -> pd.DataFrame:
         fitted = {k: f for k, f in self._fits.items() if not isinstance(f._model, Unfittable)}
-        tables = {key: fit.predict(name, newdata, level, method) for key, fit in fitted.items()}
+        tables, refusals = {}, {}
+        for key, fit in fitted.items():
+            try:
+                tables[key] = fit.predict(name, newdata, level, method)
+            except DataError as error:  # a level or a parameter that this fit lacks must not stop the rest
+                refusals[key] = error
+        if refusals:
+            first = next(iter(refusals.values()))
+            if not tables:
+                raise first
+            warn(f"The rows of {first_few([repr(key) for key in refusals])} are left empty. {first}", DataWarning)
         rows = [0] if newdata is None or not tables else next(iter(tables.values())).index
         return self._blocks([tables.get(key, pd.DataFrame(np.nan, rows, COLUMNS)) for key in self._fits])
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.data.arguments import one_of, tails
+from jaxeco.numerics.links import LINKS
 from jaxeco.results.quantity import Coefficients, Quantity
 from jaxeco.results.refits import Replicated
 from jaxeco.results.wald import own_inputs
@@ -26,9 +27,23 @@ def spread_of(values: np.ndarray, level: float) -> dict[str, np.ndarray]:
     return columns | {"used": np.isfinite(values).sum(axis=0)}
 
 
+def _true_coefficients(replicates: Replicated) -> np.ndarray:
+    """The truth, with infinity for the large numbers that stand in for a limit such as a probability of 1."""
+    blueprint, truth = replicates.model._blueprint, np.array(replicates.truth, dtype=float)
+    z = blueprint.from_user @ truth
+    for _, linear, own in blueprint.free():
+        far = LINKS[linear.link].far
+        large = np.abs(truth[own]) > far / 2
+        if large.any() and np.isclose(np.abs(linear.columns.dense(slice(None)) @ z[own]).max(), far):
+            truth[own] = np.where(large, np.copysign(np.inf, truth[own]), truth[own])
+    return truth
+
+
 def performance(replicates: Replicated, quantity: Quantity, level: float) -> dict[str, np.ndarray]:
     """How well a study's fits recover each row of a quantity, with Monte Carlo errors."""
     truth = quantity.values(replicates.truth[None], own_inputs(replicates.model._blueprint))[0]
+    if isinstance(quantity, Coefficients):
+        truth = _true_coefficients(replicates)
     values, found = replicates.usable(quantity), replicates.intervals(quantity, level)
     columns, n = spread_of(values, level), len(values)
     used, with_interval = columns.pop("used"), (~np.isnan(found.lower)).sum(axis=0)
@@ -42,7 +57,7 @@ def performance(replicates: Replicated, quantity: Quantity, level: float) -> dic
         return {
             "truth": truth,
             **columns,
-            "bias": columns["estimate"] - truth,
+            "bias": np.where(np.isinf(truth), np.nan, columns["estimate"] - truth),
             "bias_se": columns["se"] / np.sqrt(used),
             "rmse": rmse,
             "rmse_se": squares["se"] / np.sqrt(used) / (2 * rmse),
