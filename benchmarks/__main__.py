@@ -72,7 +72,8 @@ def show_figures(figures: dict[str, Any]) -> None:
     texts = [
         f"{k}: {v if isinstance(v, str) else format(v, ',.0f' if abs(v) > 99 else '.3g')}" for k, v in figures.items()
     ]
-    print("    " + "; ".join(texts), end="\n" if texts else "\r", flush=True)
+    if texts:
+        print("    " + "; ".join(texts), flush=True)
 
 
 def plot(results: list[dict[str, Any]], path: Path) -> None:

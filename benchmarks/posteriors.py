@@ -11,7 +11,7 @@ import jaxeco as je
 from benchmarks import surveys
 from benchmarks.harness import CORES, Result, origin, run_peer, run_r, scaled, timed
 
-JAGS_SECONDS = 400
+JAGS_SECONDS = 150
 
 
 def effective_sizes(draws: np.ndarray) -> np.ndarray:
@@ -75,9 +75,10 @@ def wanganui() -> list[Result]:
 
 
 def brachiopods() -> list[Result]:
+    """Both sides get every fifth taxon. JAGS's cost grows with taxa and jaxeco's does not, so that favours JAGS."""
     t = surveys.load("brachiopods")
     taxa, regions = t["taxon"].unique(), sorted(t["region"].dropna().unique())
-    t = t[t["taxon"].isin(taxa[: scaled(len(taxa))])]
+    t = t[t["taxon"].isin(taxa[::5][: scaled(len(taxa))])]
     seen = t.dropna(subset="interval")
     steps = (seen["interval"] - seen["interval"].min()).astype(int)
     y = np.zeros((t["taxon"].nunique(), len(regions), steps.max() + 1), dtype=int)
@@ -89,11 +90,13 @@ def brachiopods() -> list[Result]:
     monitor = {f"{stem}_{kind}": f"{stem}[{k}]" for stem in ("mean", "sigma_time") for k, kind in kinds} | {
         "psi": "psi"
     }
-    return against_jags("brachiopods", je.RegionalTurnover(t), {"region": regions}, task, monitor)
+    (result,) = against_jags("brachiopods", je.RegionalTurnover(t), {"region": regions}, task, monitor)
+    result.figures["taxa on both sides"] = f"{len(y)} of {len(taxa):,}"
+    return [result]
 
 
 def willow_tit_nuts() -> list[Result]:
-    """biolith pins its own JAX, so `$BIOLITH_PYTHON` names the interpreter of an environment that has it."""
+    """`$BIOLITH_PYTHON` names the interpreter of an environment of its own that has biolith, funsor and pytest."""
     from numpyro.distributions import Normal
 
     t = surveys.load("willow_tit")

@@ -1,5 +1,7 @@
 import json
 import os
+import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -8,6 +10,18 @@ from hypothesis import settings
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Compiling is most of the suite's time. Its workers, notebooks and commands share one new cache."""
+    if hasattr(config, "workerinput"):
+        return
+    folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    config.add_cleanup(folder.cleanup)
+    os.environ.update(JAX_COMPILATION_CACHE_DIR=folder.name, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.2")
+    os.environ.pop("JAXECO_CACHE", None)
+    if version("jax").startswith("0.10."):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")  # see engine/compiling.py
 
 
 @pytest.fixture(scope="session")

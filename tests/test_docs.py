@@ -1,12 +1,14 @@
-"""Every Python block of the README and the docs runs, a page at a time, and every link leads somewhere."""
+"""Every code block of the README and the docs runs, a page at a time, and every link leads somewhere."""
 
 import re
+import shlex
 import sys
 import types
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+from command import run
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -37,6 +39,22 @@ def test_python_blocks_run(page, tmp_path, monkeypatch, slurm):
         exec(compile(block, page.name, "exec"), names)
     plt.close("all")
     assert len(blocks) == page.read_text().count("```py")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if "```sh" in page.read_text()], ids=lambda page: page.name)
+@pytest.mark.filterwarnings("ignore::jaxeco.FitWarning")
+def test_shell_blocks_run(page, tmp_path, monkeypatch):
+    """CI itself runs the README's installation and tests. A study by NUTS is cut short."""
+    monkeypatch.chdir(tmp_path)
+    text = "".join(re.findall(r"^```sh\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE))
+    for command in re.split(r"\n| && ", text.replace("\\\n", "").strip()):
+        program, rest = command.removeprefix(".venv/bin/").split(" ", 1)
+        if program == "jaxeco":
+            assert run(rest).status == 0, command
+        elif program == "python":
+            exec(shlex.split(rest)[1].replace("100, refit", "1, draws=50, warmup=50, refit"), {})
+        else:
+            assert page.name == "README.md" and program in ("python3", "pip", "pytest")
 
 
 @every_page

@@ -1,5 +1,6 @@
 # bbmle's mle2, on link scales, from the truth or the parent's estimate.
 source("common.R")
+Sys.setenv(RCPP_PARALLEL_NUM_THREADS = 1)  # lamW would start threads in every process, and they would fight
 suppressMessages(library(bbmle))
 
 if (task$model == "scars") {

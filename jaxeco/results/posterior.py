@@ -38,7 +38,7 @@ class Posterior(Result):
     In its tables `estimate` is the median, `se` the standard deviation, and the limits are quantiles.
 
     >>> import jaxeco as je
-    >>> posterior = je.Occupancy(je.example("survey"), psi="elevation").sample()
+    >>> posterior = je.Occupancy(je.example("survey"), psi="forest").sample()
     >>> posterior.status, posterior.draws("p").dims
     ('converged', ('chain', 'draw'))
     """

@@ -31,7 +31,7 @@ def labels(figure):
 
 def test_effects_draw_what_predict_gives_and_users_text_stays_text(fit):
     figure = fit.plot()
-    assert labels(figure) == [("x", "psi"), ("w", "p")]
+    assert labels(figure) == [("x", "Occupancy probability, psi"), ("w", "Detection probability, p")]
     (line,) = [line for line in figure.axes[0].lines if line.get_label() == "c"]
     np.testing.assert_allclose(line.get_ydata(), fit.predict("psi", {"x": line.get_xdata(), "g": "c"})["estimate"])
     assert len(figure.axes[0].get_legend().texts) == 3
@@ -39,7 +39,7 @@ def test_effects_draw_what_predict_gives_and_users_text_stays_text(fit):
 
 def test_one_panel_goes_on_the_callers_axes(fit):
     figure, ax = plt.subplots()
-    assert fit.plot("psi", "G", ax=ax) is figure and labels(figure) == [("g", "psi")]
+    assert fit.plot("psi", "G", ax=ax) is figure and labels(figure) == [("g", "Occupancy probability, psi")]
     for arguments, message in [({"ax": ax}, "one panel"), ({"name": "pis"}, "'psi'"), ({"kind": "contour"}, "two")]:
         with pytest.raises(je.DataError, match=message):
             fit.plot(**arguments)
