@@ -96,7 +96,8 @@ def _check(node: ast.expr, quoted: dict[str, str], top: bool = True) -> list[str
             inside = [node.left, *node.comparators]
         case ast.Call(args=[first, *more]) if (name := _function(node)) in _FUNCTIONS:
             if (more or node.keywords) and name not in _LEARNT:
-                raise DataError(f"{name}() takes one argument.")
+                advice = " The baseline is the first level: in sorted order, or in that of a Categorical column."
+                raise DataError(f"{name}() takes one argument.{advice * (name in _FACTORS)}")
             if name in (*_FACTORS, "offset") and not top:
                 raise DataError(f"{name}() cannot be used inside another function.")
             _settings(node)

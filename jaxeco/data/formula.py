@@ -90,6 +90,8 @@ def _unless_malformed(step: Any, *arguments: Any) -> Any:
         raise
     except Exception as error:  # formulaic lets several kinds through, from Python's own parser too
         reason = (str(error).splitlines() or ["invalid syntax"])[0].rstrip(".")
+        if "`|`" in reason:
+            raise DataError("formulas have no random effects. C(group) gives each group a fixed effect.") from None
         raise DataError(f"it cannot be read ({reason}). Put names that have spaces in backticks.") from None
 
 

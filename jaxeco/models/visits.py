@@ -94,7 +94,6 @@ def _histories_as_visits(table: Table) -> Table:
     histories, frequency = table.read("history", cells.histories), table.read("freq", cells.counts, default=1)
     if table.has("freq"):
         table.refuse(np.isnan(frequency) & ~np.isnan(histories).all(axis=1), "freq", "Give the number of such sites.")
-    histories[frequency == 0] = np.nan
     source, site = table.source, table.name("site")
     frame = source.frame.drop(columns=table.column("history"))
     if (named := source.find(site)) is not None and not frame[named].is_unique:
@@ -102,4 +101,5 @@ def _histories_as_visits(table: Table) -> Table:
     wide = pd.DataFrame(histories).rename(columns=lambda i: f"{table.name('detected')}.{i + 1}")
     long = lengthen(replace(source, frame=pd.concat([frame, wide], axis=1)), table.name("detected"), site=site)
     assert long is not None
-    return table.reshaped(long)
+    visits = table.reshaped(long)
+    return visits.take(visits.read("freq", cells.counts, default=1) != 0)

@@ -239,7 +239,8 @@ class Fit(Result):
 
     def _report(self) -> tuple[str, list[str], pd.DataFrame, list[str]]:
         title, *notes = self._model._describe()
-        constants = [q for q in self._model._listed(derived=False) if not len(q.keys.columns)]
+        listed = self._model._listed(derived=False) if self._solution.status != FAILED else []
+        constants = [q for q in listed if not len(q.keys.columns)]
         plain = self._tabulate(constants, 0.95, "wald").itertuples()
         values = [f"{row[0]} = {row[1]:.4g}" + f" ({row[3]:.4g} to {row[4]:.4g})" * bool(row[2] > 0) for row in plain]
         links = "Coefficients are on the link scale, with 95% Wald intervals."

@@ -47,6 +47,12 @@ def test_an_optimiser_that_does_no_work_fails():
     assert fit.summary().isna().all(axis=None) and "No maximum" in fit.problems[0]
 
 
+def test_a_failed_fit_prints_its_fixed_value_alone():
+    with pytest.warns(je.FitWarning, match="failed"):
+        text = str(je.Occupancy(TABLE, fixed={"p": 0}).fit())
+    assert "p = 0" in text and "= nan" not in text
+
+
 def test_newton_is_an_optax_transformation():
     def rosenbrock(x):
         return (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2

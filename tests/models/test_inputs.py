@@ -25,6 +25,8 @@ def changed(row, column, value):
         (changed(7, "w", "12.5m"), {"p": "w"}, r"row \d.*12\.5m"),
         (survey(), {"psi": "x + x**2"}, r"I\(x\*\*2\)"),
         (survey(), {"psi": "x^2"}, r"I\(x\*\*2\)"),
+        (survey(), {"psi": "x + (1 | g)"}, "no random effects"),
+        (survey(), {"psi": "C(g, 'b')"}, "baseline is the first level"),
         (survey().rename(columns={"x": "elevation"}), {"psi": "elevaton"}, "'elevation'"),
         (survey().assign(z=lambda t: 2 * t["x"] - t["y"]), {"psi": "x + y + z"}, "z is collinear with x and y"),
         (survey().assign(g="a"), {"psi": "g"}, "g has only the level 'a'"),
@@ -100,6 +102,13 @@ def test_missing_values_follow_one_rule():
 def test_one_new_row_gets_the_transform_learnt_at_the_fit(formula):
     fit, table = je.Occupancy(survey(400), psi=formula).fit(), survey(400)
     np.testing.assert_allclose(fit.predict("psi", table[30:31]), fit.predict("psi", table)[30:31], rtol=1e-9)
+
+
+def test_a_history_that_no_site_had_is_no_missed_survey():
+    table = pd.DataFrame({"history": ["010", "110", "000", "111"], "freq": [5, 0, 9, 3]})
+    fit = je.Occupancy(table).fit()
+    assert str(fit) == str(je.Occupancy(table.drop(1)).fit()) and "not surveyed" not in str(fit)
+    assert je.Occupancy(je.Occupancy(table).simulate(fit)).fit().n_obs == fit.bootstrap(2)[1].n_obs == 17
 
 
 def test_an_unseen_level_lists_the_known_ones():
