@@ -11,7 +11,7 @@ import jaxeco as je
 from benchmarks import surveys
 from benchmarks.harness import CORES, Result, origin, run_peer, run_r, scaled, timed
 
-JAGS_SECONDS = 150
+JAGS_SECONDS = 400
 
 
 def effective_sizes(draws: np.ndarray) -> np.ndarray:
@@ -43,10 +43,10 @@ def race(work: str, peer: str, ours: np.ndarray, seconds: float, theirs: dict | 
 
 
 def against_jags(
-    name: str, model: Any, order: dict[str, list], task: dict[str, Any], monitor: dict[str, str]
+    name: str, model: Any, order: dict[str, list], task: dict[str, Any], monitor: dict[str, str], draws: int
 ) -> list[Result]:
     """`monitor` maps our names to JAGS's nodes, and `order` gives its order of each key."""
-    posterior, seconds = timed(model.sample)
+    posterior, seconds = timed(lambda: model.sample(draws))
     task |= {"monitor": list(monitor.values()), "seconds": scaled(JAGS_SECONDS)}
     arrays = [posterior.draws(quantity) for quantity in monitor]
     arrays = [a.sel({d: [key for key in order[d] if key in a[d]] for d in a.dims[2:]}) for a in arrays]
@@ -71,14 +71,14 @@ def wanganui() -> list[Result]:
     task["inits"] |= {"beta": [-2] * len(species), "log_kappa": [-2] * len(species)}
     names = ["alpha", "beta", "kappa", "sigma_u", "sigma_v", "sigma_epsilon", "sigma_delta"]
     model = je.RelativeAbundance(t, superspecies="Superspecies")
-    return against_jags("wanganui", model, {"species": species}, task, dict(zip(names, names, strict=True)))
+    return against_jags("wanganui", model, {"species": species}, task, dict(zip(names, names, strict=True)), 1000)
 
 
 def brachiopods() -> list[Result]:
-    """Both sides get every fifth taxon. JAGS's cost grows with taxa and jaxeco's does not, so that favours JAGS."""
+    """Both sides get every 20th taxon, since JAGS does not mix in its time on more. Only JAGS gains from the subset."""
     t = surveys.load("brachiopods")
     taxa, regions = t["taxon"].unique(), sorted(t["region"].dropna().unique())
-    t = t[t["taxon"].isin(taxa[::5][: scaled(len(taxa))])]
+    t = t[t["taxon"].isin(taxa[::20])]
     seen = t.dropna(subset="interval")
     steps = (seen["interval"] - seen["interval"].min()).astype(int)
     y = np.zeros((t["taxon"].nunique(), len(regions), steps.max() + 1), dtype=int)
@@ -87,10 +87,10 @@ def brachiopods() -> list[Result]:
     task["data"] |= dict(zip(("taxa", "regions", "intervals"), y.shape, strict=True))
     task["data"] |= {"y": y, "lengths": y.shape[2] - np.array([1, 1, 0])}
     kinds = list(enumerate(["phi", "gamma", "p"], 1))
-    monitor = {f"{stem}_{kind}": f"{stem}[{k}]" for stem in ("mean", "sigma_time") for k, kind in kinds} | {
-        "psi": "psi"
-    }
-    (result,) = against_jags("brachiopods", je.RegionalTurnover(t), {"region": regions}, task, monitor)
+    nodes = {"mean": "", "sigma_time": "", "sigma_region": f",1:{len(regions)}"}
+    monitor = {f"{stem}_{kind}": f"{stem}[{k}{rest}]" for stem, rest in nodes.items() for k, kind in kinds}
+    monitor["psi"] = "psi"
+    (result,) = against_jags("brachiopods", je.RegionalTurnover(t), {"region": regions}, task, monitor, 2000)
     result.figures["taxa on both sides"] = f"{len(y)} of {len(taxa):,}"
     return [result]
 

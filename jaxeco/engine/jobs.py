@@ -22,6 +22,8 @@ from jaxeco.engine.warm import Refit, Warm, warm_refit
 
 # A block of about this many numbers keeps its gradient in a core's cache.
 _BLOCK_SIZE = 1 << 14
+# Matrix products pay from about 8 data sets on, so large ones still go together while their Hessians' work fits.
+_HESSIAN_WORK = 1 << 19
 _SPAN_SIZE = 1 << 19
 
 
@@ -97,11 +99,12 @@ class Replicates:
 
     def block_length(self, devices: tuple) -> int:
         """Data sets solved at once on a device: a cache's worth on a core, or what an accelerator's memory holds."""
+        work = self._problem.size * max(self.blueprint.count, 1)
         if devices[0].platform == "cpu":
-            most, each = 256, _BLOCK_SIZE // self._problem.size
+            most, each = 256, max(_BLOCK_SIZE // self._problem.size, min(8, _HESSIAN_WORK // work))
         else:
             memory = (devices[0].memory_stats() or {}).get("bytes_limit", 4 << 30)
-            most, each = 16_384, memory // (400 * self._problem.size * self.blueprint.count)
+            most, each = 16_384, memory // (400 * work)
         return self.block or min(most, 1 << max(int(each * 1.4).bit_length() - 1, 0))
 
     def span(self, devices: tuple) -> int:
