@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxeco.engine.blueprint import Blueprint
 from jaxeco.engine.compiling import compiled, cores, default_device, in_float64
+from jaxeco.engine.heap import trimming
 from jaxeco.engine.likelihood import derivatives, log_likelihood, summarised
 from jaxeco.engine.newton import newton
 from jaxeco.engine.packing import Problem
@@ -120,12 +121,11 @@ class Climber:
 
     def _run(self, function: Any, problem: Problem, starts: np.ndarray, steps: int) -> Any:
         starts, call = np.atleast_2d(starts), partial(self._call, function, problem, steps)
-        threads = min(self.threads, len(starts)) if problem.size > 20_000 else 1
+        is_large = problem.size > 20_000
+        threads = min(self.threads, len(starts)) if is_large else 1
         groups = np.array_split(starts, max(threads, -(-len(starts) // LANES)))
-        if len(groups) == 1:
-            return call(starts)
-        with ThreadPoolExecutor(self.threads) as pool:
-            results = list((pool.map if self.threads > 1 else map)(call, groups))
+        with trimming(is_large), ThreadPoolExecutor(self.threads) as pool:
+            results = list((pool.map if min(self.threads, len(groups)) > 1 else map)(call, groups))
         return jax.tree.map(lambda *arrays: np.concatenate(arrays), *results)
 
     @in_float64

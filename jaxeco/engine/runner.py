@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxeco.engine.checkpoint import Checkpoint
 from jaxeco.engine.compiling import cores, default_device
+from jaxeco.engine.heap import trimming
 from jaxeco.errors import DataError
 
 Rows = dict[str, np.ndarray]
@@ -73,7 +74,7 @@ class Runner:
         if self.checkpoint is not None:
             store = Checkpoint(self.checkpoint, [job.identity(self.devices) for job in jobs])
 
-        with progress_bar(label, sum(job.count for job in jobs), self.progress) as advance:
+        with trimming(), progress_bar(label, sum(job.count for job in jobs), self.progress) as advance:
 
             def keep(span: Span, rows: Rows) -> None:
                 number, start, stop = span
