@@ -56,8 +56,11 @@ def scaling() -> list[Result]:
         Result("memory beyond the results, for those", "10,000", sets[1] / base[1], 1.1, True, figures={"MB": sets[1]}),
     ]
     if CORES > 1 and hasattr(os, "sched_setaffinity"):
-        one, two = (in_new_process(bootstrap_cost, 240, 3 * n, cores=cores)[0] for cores in (1, 2))
-        results.append(Result("two cores", "one core", one / two, 1.6))
+        # A shared machine's speed drifts, so the two take turns.
+        rounds = [[in_new_process(bootstrap_cost, 240, 3 * n, cores=c)[0] for c in (1, 2)] for _ in range(scaled(5))]
+        ratios = np.divide(*np.transpose(rounds))
+        figures = {"least": ratios.min(), "greatest": ratios.max()}
+        results.append(Result("two cores", "one core", np.median(ratios), 1.6, figures=figures))
     return results
 
 

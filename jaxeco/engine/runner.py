@@ -108,7 +108,7 @@ class Runner:
         """XLA runs operations this small on one core, so a thread for each core dispatches its own spans."""
         pool: Executor
         if self.cluster is None:
-            workers = max(cores(), len(self.devices))
+            workers = max(cores(), len(self.devices)) + 1  # one more fills the gaps while another is in Python
             pool, handles, devices = ThreadPoolExecutor(workers), list(jobs), self.devices
         else:
             import cloudpickle
