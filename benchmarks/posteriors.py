@@ -75,7 +75,7 @@ def wanganui() -> list[Result]:
 
 
 def brachiopods() -> list[Result]:
-    """Both sides get every 20th taxon, since JAGS does not mix in its time on more. Only JAGS gains from the subset."""
+    """Both sides get every 20th taxon, so that JAGS mixes well enough to compare medians. Only JAGS gains by it."""
     t = surveys.load("brachiopods")
     taxa, regions = t["taxon"].unique(), sorted(t["region"].dropna().unique())
     t = t[t["taxon"].isin(taxa[::20])]

@@ -121,8 +121,15 @@ def _predictor_count(part: Part) -> int:
     return sum(math.prod(_slots(p)) for p in part.predictors.values() if p.blocks)
 
 
-def _second_order(function: Callable[[Any], Array], at: Any, directions: Any) -> tuple[Array, Any, Any]:
-    """A function's value, its gradient, and the gradient's change along each of `directions`."""
+def _second_order(function: Callable[[Any], Array], at: Any, directions: Any, part: Part) -> tuple[Array, Any, Any]:
+    """A function's value, its gradient, and the gradient's change along each of `directions`.
+
+    Many directions that would overflow the cache together are taken in turn.
+    """
+    count = len(jax.tree.leaves(directions)[0])
+    if count > 16 and count * part.units * part.size > 2 * _CHUNK_WORK:
+        (value, first), change = jax.linearize(jax.value_and_grad(function), at)
+        return value, first, lax.map(lambda direction: change(direction)[1], directions)
 
     def along(direction: Any) -> tuple[Array, Any, Any]:
         (value, first), (_, second) = jax.jvp(jax.value_and_grad(function), (at,), (direction,))
@@ -133,7 +140,7 @@ def _second_order(function: Callable[[Any], Array], at: Any, directions: Any) ->
 
 def _in_coefficients(problem: Problem, part: Part, z: Array) -> tuple[Array, Array, Array]:
     directions = jnp.eye(len(z), dtype=z.dtype)
-    return _second_order(lambda z: _weighted(problem, part, natural_values(part, z)), z, directions)
+    return _second_order(lambda z: _weighted(problem, part, natural_values(part, z)), z, directions, part)
 
 
 def _in_predictors(problem: Problem, part: Part, z: Array) -> tuple[Array, Array, Array]:
@@ -158,7 +165,7 @@ def _in_predictors(problem: Problem, part: Part, z: Array) -> tuple[Array, Array
         edges = [(free[n].first, len(z) - free[n].first - len(designs[n]), 0) for n in names]
         return lax.pad(block, jnp.zeros((), z.dtype), edges)
 
-    value, first, second = _second_order(total, etas, directions)
+    value, first, second = _second_order(total, etas, directions, part)
     names, slope, half = list(free), jnp.zeros_like(z), jnp.zeros((len(z), len(z)), z.dtype)
     for i, b in enumerate(names):
         slope += placed(_contract(first[b].reshape(-1, part.units), designs[b], 2), b)

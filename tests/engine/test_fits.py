@@ -134,6 +134,15 @@ def test_large_data_take_the_same_answer_by_another_path():
     np.testing.assert_allclose(large.se * 800**0.5, small.se, rtol=1e-6)
 
 
+@pytest.mark.parametrize("psi", ["1", "x + y"], ids=["in coefficients", "in predictors"])
+def test_a_hessian_taken_a_direction_at_a_time_is_the_same(psi):
+    model = je.Occupancy(survey(600, 18), psi=psi, p="C(visit)" + " + w" * (psi != "1"))
+    fit = model.fit()
+    with jax.enable_x64(True):
+        hessian = np.asarray(jax.jit(jax.hessian(model.log_likelihood))(fit.params.to_numpy()))
+    np.testing.assert_allclose(fit.vcov, np.linalg.inv(-hessian), atol=1e-8)
+
+
 def cauchy(values, columns):
     return jax.scipy.stats.cauchy.logpdf(columns["y"], values["centre"], 0.3)
 
