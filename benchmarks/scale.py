@@ -48,19 +48,23 @@ def bootstrap_cost(sites: int, n: int) -> tuple[float, float]:
 
 
 def scaling() -> list[Result]:
-    n = scaled(10_000)
-    base, sites, sets = (in_new_process(bootstrap_cost, *size) for size in [(240, n), (2400, n), (240, 10 * n)])
+    """A shared machine's speed drifts, so the sizes take turns, and each ratio is the median of five rounds."""
+
+    def median(work: str, against: str, ratios: np.ndarray, target: float, at_most: bool = True) -> Result:
+        figures = {"least": ratios.min(), "greatest": ratios.max()}
+        return Result(work, against, np.median(ratios), target, at_most, figures=figures)
+
+    n, rounds = scaled(10_000), range(scaled(5))
+    costs = [[in_new_process(bootstrap_cost, *size) for size in [(240, n), (2400, n), (240, 10 * n)]] for _ in rounds]
+    base, sites, sets = np.transpose(costs, (1, 2, 0))
     results = [
-        Result("time for 10 times the sites", "240 sites", sites[0] / base[0], 11, True),
-        Result("time for 10 times the data sets", "10,000", sets[0] / base[0], 11, True),
-        Result("memory beyond the results, for those", "10,000", sets[1] / base[1], 1.1, True, figures={"MB": sets[1]}),
+        median("time for 10 times the sites", "240 sites", sites[0] / base[0], 11),
+        median("time for 10 times the data sets", "10,000", sets[0] / base[0], 11),
+        median("memory beyond the results, for those", "10,000", sets[1] / base[1], 1.1),
     ]
     if CORES > 1 and hasattr(os, "sched_setaffinity"):
-        # A shared machine's speed drifts, so the two take turns.
-        rounds = [[in_new_process(bootstrap_cost, 240, 3 * n, cores=c)[0] for c in (1, 2)] for _ in range(scaled(5))]
-        ratios = np.divide(*np.transpose(rounds))
-        figures = {"least": ratios.min(), "greatest": ratios.max()}
-        results.append(Result("two cores", "one core", np.median(ratios), 1.6, figures=figures))
+        seconds = [[in_new_process(bootstrap_cost, 240, 3 * n, cores=c)[0] for c in (1, 2)] for _ in rounds]
+        results.append(median("two cores", "one core", np.divide(*np.transpose(seconds)), 1.6, at_most=False))
     return results
 
 
