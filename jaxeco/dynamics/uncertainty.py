@@ -131,7 +131,7 @@ def stability_probability(
     if not complete.all():
         lost = rates.index[~complete]
         warn(f"{len(lost):,} draws lack an attack rate, and were left out: {first_few(lost)}.", DataWarning)
-        chains = min(chains, 1)  # the chains are no longer of one length
+        chains = min(chains, 1)  # the chains now differ in length
 
     model = PredatorPrey.calibrate(**{name: x[eaten] if np.ndim(x) else x for name, x in given.items()})
     model = model.specialist() if specialist else model
