@@ -6,7 +6,7 @@ The data stay on their device. Only the runs' own small arrays go to and fro, be
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import jax
@@ -19,9 +19,10 @@ from jaxeco.engine.optimise.newton import FIRST_RADIUS, NewtonState
 from jaxeco.engine.optimise.runs import Lanes, Progress, bfgs_runs, newton_runs, optax_runs
 from jaxeco.engine.optimise.space import Space
 from jaxeco.engine.problem.blueprint import Blueprint
+from jaxeco.engine.problem.derivatives import is_plain
 from jaxeco.engine.problem.packing import Problem
 from jaxeco.engine.problem.stacking import Pool, shape_of, stack_depth, stacked
-from jaxeco.engine.runtime.compiling import cores, in_float64
+from jaxeco.engine.runtime.compiling import can_fuse, cores, in_float64
 from jaxeco.engine.runtime.heap import trimming
 from jaxeco.numerics.precision import float64
 
@@ -37,6 +38,8 @@ _TINY_LANES, _TINY_SIZE = 128, 400
 _LANES_IN_TURN, _HESSIAN_NUMBERS = 32, 1 << 16
 # An accelerator takes the least of these that holds all the lanes, since each is compiled.
 _ACCELERATOR_LANES = (16, 256, 4096)
+# With more coefficients than this, LAPACK's eigenvectors are worth more than a single kernel is.
+_FUSED_COEFFICIENTS = 12
 # From this size on, even one run is worth a thread.
 _LARGE_SIZE = 20_000
 # From this many numbers in a Hessian on, starts are tried sparingly.
@@ -68,15 +71,22 @@ class Climbers:
     def __init__(self, space: Space, pool: Pool, like: Problem, device: Any, threads: bool = False) -> None:
         self.space, self.like, self.device = space, hardware.suited(like, device), device
         self._threads = cores() if threads and not hardware.is_accelerator(device) else 1
-        self._most_lanes = _ACCELERATOR_LANES[-1]
+        self._most_lanes, self._is_large = _ACCELERATOR_LANES[-1], like.size > _LARGE_SIZE
         with float64():
             self.pool = jax.device_put(pool._replace(problem=hardware.suited(pool.problem, device)), device)
 
-    @property
+    @cached_property
     def together(self) -> bool:
         """Whether lanes are vmapped."""
         is_tiny = self.like.size <= _TINY_SIZE and self.pool.depth > SMALL_STACK and not self.like.kernel.costly
         return hardware.is_accelerator(self.device) or is_tiny
+
+    @cached_property
+    @in_float64
+    def fused(self) -> bool:
+        """Whether each run is compiled as one kernel."""
+        is_small = self.like.count <= _FUSED_COEFFICIENTS and not self._is_large
+        return is_small and not self.together and can_fuse() and is_plain(self.like)
 
     @property
     def is_dear(self) -> bool:
@@ -104,7 +114,7 @@ class Climbers:
         while steps > 0 and len(going):
             length = min(steps, _PASS) if self.together and len(going) > _TINY_LANES else steps
             lanes.steps[:], steps = length, steps - length
-            self._run(partial(newton_runs, pool), (lanes, progress), going, progress)
+            self._run(partial(newton_runs, pool, fused=self.fused), (lanes, progress), going, progress)
             going = going[~(progress.state.done | progress.is_at(lanes.goal))[going]]
         state, moves = progress.state, progress.state.params[:, :count]
         z = starts + (moves if basis is None else np.einsum("nij,nj->ni", basis, moves))
@@ -128,7 +138,7 @@ class Climbers:
         lanes.steps[:], moves, padded = steps, np.empty_like(lanes.origin), np.zeros_like(lanes.basis)
         padded[:, :count, :count] = metrics
         arguments = (lanes, padded, np.full(len(rows), tolerance))
-        self._run(partial(bfgs_runs, self.pool), arguments, np.arange(len(rows)), moves)
+        self._run(partial(bfgs_runs, self.pool, fused=self.fused), arguments, np.arange(len(rows)), moves)
         return starts + moves[:, :count]
 
     def optax(self, rows: np.ndarray, starts: np.ndarray, optimizer: Any, steps: int) -> np.ndarray:
@@ -166,7 +176,7 @@ class Climbers:
 
     def _run(self, program: Callable[..., Any], arguments: tuple, which: np.ndarray, results: Any) -> None:
         """Call a program on the lanes `which`, a block at a time, and write what it gives into `results`."""
-        program, is_large = partial(program, together=self.together), self.like.size > _LARGE_SIZE
+        program, is_large = partial(program, together=self.together), self._is_large
 
         @in_float64
         def call(length: int, block: np.ndarray) -> None:

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxeco.numerics import jacobi
+
 if TYPE_CHECKING:
     import optax
 
@@ -48,7 +50,7 @@ class NewtonState(NamedTuple):
         return (self.calm >= 2) | ~(self.radius > LEAST_RADIUS)
 
 
-def newton(reach: Array, has_units: Array) -> "optax.GradientTransformationExtraArgs":
+def newton(reach: Array, has_units: Array, fused: bool = False) -> "optax.GradientTransformationExtraArgs":
     """Minimise by Newton steps. `update` takes the objective as `value=` and its Hessian as `hessian=`.
 
     Each call judges the point that the last one proposed, so the line search needs no loop of its own: a
@@ -57,7 +59,7 @@ def newton(reach: Array, has_units: Array) -> "optax.GradientTransformationExtra
     so that a flat direction neither runs away nor holds the others back.
 
     `reach` is how far each coordinate moves the predictors. Coordinates that `has_units` are scaled by
-    their own curvature.
+    their own curvature. With `fused`, it calls no library.
     """
     import optax  # slow to import, and not needed by a program that comes from the disk
 
@@ -73,19 +75,19 @@ def newton(reach: Array, has_units: Array) -> "optax.GradientTransformationExtra
         trial = (params, value, grad, hessian)
         best, value, grad, hessian = (lax.select(better, *pair) for pair in zip(trial, state, strict=False))
         radius = lax.select(better, lax.max(state.radius, 2 * state.length), state.length / 4)
-        step, length, decrement = _step(grad, hessian, radius, reach, has_units)
+        step, length, decrement = _step(grad, hessian, radius, reach, has_units, fused)
         calm = (state.calm + 1) * (decrement < TOLERANCE)
         return best + step - params, NewtonState(best, value, grad, hessian, radius, length, calm)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _step(grad: Array, hessian: Array, radius: Array, reach: Array, has_units: Array) -> tuple[Array, Array, Array]:
+def _step(grad: Array, hessian: Array, radius: Array, reach: Array, has_units: Array, fused: bool) -> tuple[Array, ...]:
     """The step, its length, and twice the gain that a full Newton step promises."""
     curvature = jnp.abs((hessian * jnp.eye(len(grad), dtype=grad.dtype)).sum(axis=0))
     own_unit = _ERRORS_IN_A_STEP * lax.rsqrt(curvature + _NO_CURVATURE)
     scale = lax.select(has_units & (curvature > 0), own_unit, jnp.ones_like(grad))
-    vectors, values = _eigh(hessian * scale * scale[:, None])
+    vectors, values = (jacobi.eigh if fused else _eigh)(hessian * scale * scale[:, None])
     values = jnp.abs(values)
     values = jnp.maximum(values, _LEAST_EIGENVALUE * values.max() + _NO_EIGENVALUE)
     slopes, reaches = (grad * scale) @ vectors, jnp.sqrt(reach**2 @ vectors**2)

@@ -1,7 +1,7 @@
 """The compiled solver: runs of an optimiser, each from its own start on its own data set.
 
 A lane is one such run. With `together` the lanes are vmapped, and otherwise taken in turn: runs differ much in
-length, so that is faster on a processor unless the data sets are tiny.
+length, so that is faster on a processor unless the data sets are tiny. With `fused` the program is one kernel.
 """
 
 from collections.abc import Callable
@@ -73,10 +73,10 @@ def _over_lanes(run: Callable[..., Any], pool: Pool, lanes: Lanes, more: tuple, 
     return jax.vmap(one)((lanes, *more)) if together else lax.map(one, (lanes, *more))
 
 
-@compiled(static=("together",), brief=True, short_sums=True)
-def newton_runs(pool: Pool, lanes: Lanes, progress: Progress, together: bool) -> Progress:
+@compiled(static=("together", "fused"), brief=True, short_sums=True)
+def newton_runs(pool: Pool, lanes: Lanes, progress: Progress, together: bool, fused: bool = False) -> Progress:
     def run(objective: Objective, lane: Lanes, progress: Progress) -> Progress:
-        basis, optimizer = lane.basis, newton(lane.reach, lane.has_units)
+        basis, optimizer = lane.basis, newton(lane.reach, lane.has_units, fused)
         frozen = jnp.eye(len(basis)) * (basis == 0).all(axis=0)
 
         def going(now: _Ascent) -> Array:
@@ -94,8 +94,8 @@ def newton_runs(pool: Pool, lanes: Lanes, progress: Progress, together: bool) ->
     return _over_lanes(run, pool, lanes, (progress,), together)
 
 
-@compiled(static=("together",), brief=True, short_sums=True)
-def bfgs_runs(pool: Pool, lanes: Lanes, metrics: Array, tolerance: Array, together: bool) -> Array:
+@compiled(static=("together", "fused"), brief=True, short_sums=True)
+def bfgs_runs(pool: Pool, lanes: Lanes, metrics: Array, tolerance: Array, together: bool, fused: bool = False) -> Array:
     """How far along its basis BFGS takes each run, from an inverse Hessian of its own. It needs only gradients."""
 
     def run(objective: Objective, lane: Lanes, metric: Array, tolerance: Array) -> Array:

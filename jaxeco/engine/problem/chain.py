@@ -2,11 +2,11 @@
 
 `first` has the slopes in each free parameter's predictors, and `second` their changes along the `directions`.
 Matrix products suit many data sets at once. For one small data set a processor spends longer setting each product up
-than on its arithmetic, so there one loop over the units adds up every term.
+than on its arithmetic, so there it is taken for one unit, and `loops` adds the units up.
 """
 
 import math
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxeco.engine.problem.blueprint import Arrays
+from jaxeco.engine.problem.loops import loop_for
 from jaxeco.engine.problem.packing import Part, Predictor
 
 # A loop has an instruction for each multiplication that one unit needs, and with more it is slow to compile.
@@ -55,17 +56,21 @@ def directions(part: Part, dtype: Any) -> Arrays:
     """Units are independent, so each direction moves the same predictor of every unit at once."""
     count, found = predictor_count(part), {}
     for name, own in free(part).items():
-        moved = jnp.eye(count, len(own.rows), -own.rows.start, dtype=dtype).reshape(count, *own.shape[:-1], 1)
+        moved = np.eye(count, len(own.rows), -own.rows.start, dtype=dtype).reshape(count, *own.shape[:-1], 1)
         found[name] = jnp.broadcast_to(moved, (count, *own.shape))
     return found
 
 
+def _design(own: Free) -> Array:
+    """(coefficients, rows, units)."""
+    dense = jnp.concatenate([jnp.broadcast_to(block, (len(block), *own.shape)) for block in own.predictor.blocks])
+    return dense.reshape(len(dense), -1, own.shape[-1])
+
+
 def by_products(part: Part, first: Arrays, second: Arrays, count: int) -> tuple[Array, Array]:
     """The gradient and the Hessian in `count` coefficients."""
-    each, designs = free(part), {}
-    for name, own in each.items():
-        dense = jnp.concatenate([jnp.broadcast_to(b, (len(b), *own.shape)) for b in own.predictor.blocks])
-        designs[name] = dense.reshape(len(dense), -1, part.units)
+    each = free(part)
+    designs = {name: _design(own) for name, own in each.items()}
 
     def placed(block: Array, *names: str) -> Array:
         edges = [(each[n].predictor.first, count - each[n].predictor.first - each[n].coefficients, 0) for n in names]
@@ -90,74 +95,31 @@ def _contract(left: Array, right: Array) -> Array:
 def suits_a_loop(part: Part) -> bool:
     widths = [len(own.rows) for own in free(part).values() for _ in range(own.coefficients)]
     multiplications = sum(widths) * (predictor_count(part) + (len(widths) + 1) / 2)
-    return multiplications <= _MOST_MULTIPLICATIONS and part.units >= _LEAST_UNITS
+    return 0 < multiplications <= _MOST_MULTIPLICATIONS and part.units >= _LEAST_UNITS
 
 
-class _Column(NamedTuple):
-    """The column of coefficient `place`, as a vector over the units for each of its parameter's `rows`."""
-
-    name: str
-    place: int
-    rows: range
-    values: Sequence[Array]
+def in_a_loop(part: Part, first: Arrays, second: Arrays, count: int) -> tuple[Array, ...]:
+    """As `by_products`, where the likelihood cannot be written out but this rule can."""
+    given, z = (replace(part, data={"_weight": part.data["_weight"]}), first, second), np.empty(count)
+    loop = loop_for(_of_given, given, z)
+    return by_products(part, first, second, count) if loop is None else tuple(loop.sums(given, z))
 
 
-def gradient_in_a_loop(part: Part, first: Arrays, count: int) -> Array:
-    columns = _columns(part)
-    return _summed(_slopes(columns, first), _places(columns, count))[0]
+def _of_given(given: tuple[Part, Arrays, Arrays], z: Array) -> tuple[Array, Array]:
+    return for_one_unit(*given, len(z))
 
 
-def in_a_loop(part: Part, first: Arrays, second: Arrays, count: int) -> tuple[Array, Array]:
-    """As `by_products`."""
-    columns, places = _columns(part), np.full((count, count), -1)
-    terms, changes = _slopes(columns, first), _changes(part, second)
-    for i, b in enumerate(columns):
-        along = [_dot([row[own] for own in b.rows], b.values) for row in changes[: b.rows.stop]]
-        for a in columns[: i + 1]:
-            places[a.place, b.place] = places[b.place, a.place] = len(terms)
-            terms.append(_dot([along[row] for row in a.rows], a.values))
-    slope, hessian = _summed(terms, _places(columns, count), places)
-    return slope, hessian
+def for_one_unit(part: Part, first: Arrays, second: Arrays, count: int) -> tuple[Array, Array]:
+    """As `by_products`, to be written out. Only half of each symmetric matrix is read, and so worked out."""
+    each, columns = free(part), []
+    for own in each.values():
+        edges = (own.predictor.first, count - own.predictor.first - own.coefficients)
+        columns.append(jnp.pad(_design(own)[..., 0].T, [(0, 0), edges]))
+    design = jnp.concatenate(columns)
+    slopes = jnp.concatenate([first[name].ravel() for name in each])
+    changes = jnp.concatenate([second[name].reshape(len(design), -1) for name in each], axis=1)
+    return slopes @ design, _mirrored(design.T @ (_mirrored(changes) @ design))
 
 
-def _changes(part: Part, second: Arrays) -> list[list[Array]]:
-    """The Hessian in a unit's predictors. It is symmetric, so only half of it is read, and so worked out."""
-    each = range(predictor_count(part))
-    rows = [[vector for name in free(part) for vector in _vectors(second[name][i])] for i in each]
-    return [[rows[min(i, j)][max(i, j)] for j in each] for i in each]
-
-
-def _columns(part: Part) -> list[_Column]:
-    return [
-        _Column(name, own.predictor.first + i, own.rows, _vectors(jnp.broadcast_to(column, own.shape)))
-        for name, own in free(part).items()
-        for i, column in enumerate(column for block in own.predictor.blocks for column in block)
-    ]
-
-
-def _vectors(array: Array) -> list[Array]:
-    return list(array.reshape(-1, array.shape[-1]))
-
-
-def _dot(left: Sequence[Array], right: Sequence[Array]) -> Array:
-    products = [lax.mul(a, b) for a, b in zip(left, right, strict=True)]
-    return sum(products[1:], products[0])
-
-
-def _slopes(columns: Sequence[_Column], first: Arrays) -> list[Array]:
-    slopes = {name: _vectors(each) for name, each in first.items()}
-    return [_dot(slopes[column.name], column.values) for column in columns]
-
-
-def _places(columns: Sequence[_Column], count: int) -> np.ndarray:
-    places = np.full(count, -1)
-    places[[column.place for column in columns]] = np.arange(len(columns))
-    return places
-
-
-def _summed(terms: list[Array], *places: np.ndarray) -> list[Array]:
-    """Each term's sum over the units, in arrays that say which term goes where, with -1 for a 0."""
-    zero = np.zeros((), terms[0].dtype)
-    sums = lax.reduce(terms, [zero] * len(terms), lambda a, b: list(map(lax.add, a, b)), [0])
-    every = jnp.stack([*sums, zero])
-    return [every[each % len(every)] for each in places]
+def _mirrored(matrix: Array) -> Array:
+    return jnp.where(np.tri(len(matrix), dtype=bool), matrix, matrix.T)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -11,7 +12,16 @@ from jax import Array, lax
 
 from jaxeco.engine.problem import chain
 from jaxeco.engine.problem.blueprint import Arrays
-from jaxeco.engine.problem.likelihood import linear_predictor, natural_value, natural_values, summarised, weighted_sum
+from jaxeco.engine.problem.likelihood import (
+    linear_predictor,
+    natural_value,
+    natural_values,
+    summarised,
+    unit_data,
+    weighted_sum,
+    with_summaries,
+)
+from jaxeco.engine.problem.loops import Loop, kinds_of, loop_for
 from jaxeco.engine.problem.packing import CACHED_WORK, Part, Predictor, Problem
 from jaxeco.engine.runtime.compiling import compiled
 
@@ -25,10 +35,9 @@ def gradient(problem: Problem, z: Array, in_turn: bool = False) -> Array:
     """`in_turn` says that a processor takes one data set at a time, and so that `vmap` does not enclose this."""
 
     def of_part(part: Part) -> Array:
-        if not (in_turn and _suits_a_loop(part, z)):
-            return jax.grad(lambda z: weighted_sum(problem, part, natural_values(part, z)))(z)
-        total, etas = _of_predictors(problem, part, z)
-        return chain.gradient_in_a_loop(part, jax.grad(total)(etas), len(z))
+        if in_turn and (loop := _loop(problem, part, z)):
+            return loop.only(1).sums(part, replace(problem, parts=()), z)[0]
+        return jax.grad(lambda z: weighted_sum(problem, part, natural_values(part, z)))(z)
 
     return _over_chunks(problem, of_part, z, directions=lambda part: 1)
 
@@ -40,20 +49,43 @@ def derivatives(problem: Problem, z: Array, in_turn: bool = False) -> tuple[Arra
     coefficients, whichever are fewer.
     """
 
-    def of_part(part: Part) -> tuple[Array, Array, Array]:
+    def of_part(part: Part) -> tuple[Array, ...]:
+        if in_turn and (loop := _loop(problem, part, z)):
+            return tuple(loop.sums(part, replace(problem, parts=()), z))
         if chain.predictor_count(part) >= len(z):
             return _in_coefficients(problem, part, z)
-        total, etas = _of_predictors(problem, part, z)
-        value, first, second = _second_order(total, etas, chain.directions(part, z.dtype), part, problem.run_work)
-        rule = chain.in_a_loop if in_turn and _suits_a_loop(part, z) else chain.by_products
-        return value, *rule(part, first, second, len(z))
+        rule = chain.in_a_loop if in_turn and chain.suits_a_loop(part) else chain.by_products
+        return _in_predictors(part, problem, z, rule)
 
     like = (z[0], z, z[:, None] * z)
     return _over_chunks(problem, of_part, like, directions=lambda part: min(chain.predictor_count(part), len(z)))
 
 
-def _suits_a_loop(part: Part, z: Array) -> bool:
-    return 0 < chain.predictor_count(part) < len(z) and chain.suits_a_loop(part)
+def is_plain(problem: Problem) -> bool:
+    """Whether its summaries, and its derivatives `in_turn`, are plain arithmetic throughout."""
+    return all(map(chain.suits_a_loop, problem.parts)) and _is_plain(*kinds_of(problem))
+
+
+@lru_cache(maxsize=64)
+def _is_plain(structure: Any, kinds: tuple) -> bool:
+    problem = jax.tree.unflatten(structure, kinds)
+    ready, z = jax.eval_shape(summarised, problem), jax.ShapeDtypeStruct((problem.count,), float)
+    summaries = (loop_for(_summaries, part, replace(problem, parts=())) for part in problem.parts)
+    return all(summaries) and all(_loop(ready, part, z) for part in ready.parts)
+
+
+def _summaries(part: Part, problem: Problem) -> Arrays:
+    return with_summaries(unit_data(problem, part), problem.kernel)
+
+
+def _loop(problem: Problem, part: Part, z: Any) -> Loop | None:
+    return loop_for(_in_predictors, part, replace(problem, parts=()), z) if chain.suits_a_loop(part) else None
+
+
+def _in_predictors(part: Part, problem: Problem, z: Array, rule: Callable = chain.for_one_unit) -> tuple[Array, ...]:
+    total, etas = _of_predictors(problem, part, z)
+    value, first, second = _second_order(total, etas, chain.directions(part, z.dtype), part, problem.run_work)
+    return value, *rule(part, first, second, len(z))
 
 
 def _second_order(

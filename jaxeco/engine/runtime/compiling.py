@@ -12,7 +12,7 @@ from weakref import WeakSet
 import jax
 from jax.stages import Compiled, Lowered
 
-from jaxeco.engine.runtime import maps, store
+from jaxeco.engine.runtime import fusing, maps, store
 from jaxeco.importing import uncollected
 from jaxeco.numerics.precision import float64
 
@@ -54,6 +54,15 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+def can_fuse() -> bool:
+    """Whether a processor's `Program` may be `fused`. Later versions of JAX would gain little by it."""
+    return _HAS_OPTIONS and not _is_debugging()
+
+
+def _is_debugging() -> bool:
+    return any(getattr(jax.config, name) for name in _DEBUGGING)
+
+
 class _Call(NamedTuple):
     """All that a call's program depends on: the arguments but for the arrays' values, and JAX's settings."""
 
@@ -72,7 +81,10 @@ class _Slot:
 
 
 class Program:
-    """A function that is compiled for each shape of its arguments, as by `jax.jit`, and kept on disk between runs."""
+    """A function that is compiled for each shape of its arguments, as by `jax.jit`, and kept on disk between runs.
+
+    With a static argument `fused=True` it is one kernel: see `fusing`.
+    """
 
     def __init__(self, function: Callable, static: tuple[str, ...], options: dict[str, Any] | None) -> None:
         update_wrapper(self, function)
@@ -91,9 +103,10 @@ class Program:
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         static, leaves, structure = self._split(arguments, keywords)
         is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-        if is_traced or any(getattr(jax.config, name) for name in _DEBUGGING):
+        if is_traced or _is_debugging():
             return self._jitted(*arguments, **keywords)
-        return self._program(static, leaves, structure)(*leaves)
+        result = self._program(static, leaves, structure)(*leaves)
+        return result[0] if static.get("fused") else result
 
     def __reduce__(self) -> str | tuple:
         """By its name if it has one in a module, as a function is, and else by what it is made of."""
@@ -124,20 +137,24 @@ class Program:
         with slot.lock:
             if slot.program is None:
                 maps.make_room(_forget_all)
-                lower = partial(self._lowered, static, leaves, structure)
+                options = (self._options or {}) | fusing.OPTIONS if static.get("fused") else self._options
+                lower = partial(self._lowered, static, leaves, structure, options)
                 everything = (self._function, call, cores())
-                slot.program = store.obtain(everything, self._options, lower, len(leaves), _device_of(leaves))
+                slot.program = store.obtain(everything, options, lower, len(leaves), _device_of(leaves))
             return slot.program
 
-    def _lowered(self, static: dict[str, Any], leaves: list[Any], structure: Any) -> Lowered:
-        def flat(*leaves: Any) -> Any:
+    def _lowered(self, static: dict[str, Any], leaves: list[Any], structure: Any, options: Any) -> Lowered:
+        def called(*leaves: Any) -> Any:
             given = inspect.BoundArguments(self._signature, jax.tree.unflatten(structure, leaves) | static)
             return self._function(*given.args, **given.kwargs)
+
+        def flat(*leaves: Any) -> Any:
+            return fusing.as_one_kernel(called, *leaves) if static.get("fused") else called(*leaves)
 
         flat.__name__ = self._function.__name__
         # With unused arguments dropped, two programs could have one text and yet read different arguments.
         with uncollected():
-            return jax.jit(flat, keep_unused=True, compiler_options=self._options).lower(*leaves)
+            return jax.jit(flat, keep_unused=True, compiler_options=options).lower(*leaves)
 
 
 _FUNCTIONS: WeakSet[Program] = WeakSet()

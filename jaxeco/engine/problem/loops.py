@@ -1,0 +1,83 @@
+"""Sums over units in a single loop.
+
+XLA gives each reduction and each product a loop of its own, and on one small data set a processor spends longer
+between those loops than in them. Written out as plain arithmetic, all of a unit's work fits in one.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxeco.engine.problem.unrolling import Term, UnsuitedError, unknown, written_out
+
+
+class Loop(NamedTuple):
+    """The entries of a function's `arguments` and `results`, for one unit. The results are all of one `kind`."""
+
+    arguments: list[np.ndarray]
+    results: list[np.ndarray]
+    kind: Any
+
+    def only(self, result: int) -> "Loop":
+        return self._replace(results=self.results[result : result + 1])
+
+    def sums(self, of_units: Any, *others: Any) -> list[Array]:
+        """The results, added up over the units. Only the terms that they need are worked out."""
+        arrays = jax.tree.leaves((of_units, others))
+        units = max(array.shape[-1] for array in jax.tree.leaves(of_units) if array.ndim)
+        places = {
+            entry: (array, index if array.shape == entries.shape else index[:-1])
+            for array, entries in zip(arrays, self.arguments, strict=True)
+            for index, entry in np.ndenumerate(entries)
+        }
+        values: dict[Term, Any] = {}
+
+        def value(term: Any, kind: Any) -> Any:
+            """A vector over the units, or a scalar that they share."""
+            if not isinstance(term, Term):
+                return np.asarray(term, kind)
+            if term in values:
+                return values[term]
+            if term.operation is None:
+                array, index = places[term]
+                values[term] = array[index]
+            else:
+                operands = list(map(value, term.operands, term.types))
+                shape = max(each.shape for each in operands)
+                values[term] = term.operation(*(x if x.shape == shape else lax.broadcast(x, shape) for x in operands))
+            return values[term]
+
+        wanted = {entry: i for i, entry in enumerate(dict.fromkeys(e for each in self.results for e in each.flat))}
+        terms = [jnp.broadcast_to(value(entry, self.kind), units) for entry in wanted]
+        sums = lax.reduce(terms, [np.zeros((), self.kind)] * len(terms), lambda a, b: list(map(lax.add, a, b)), [0])
+        return [jnp.stack(sums)[np.vectorize(wanted.get, [int])(each)] for each in self.results]
+
+
+def loop_for(function: Callable[..., Any], of_units: Any, *others: Any) -> Loop | None:
+    """For `function(of_units, *others)`, which is a sum over the units, or None if it cannot be written out.
+
+    The arrays `of_units` are scalars, or have the units or 1 on their last axis. Only shapes and types matter.
+    """
+    unit = jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape[:-1], 1) if a.shape else (), a.dtype), of_units)
+    return _loop(function, *kinds_of((unit, *others)))
+
+
+def kinds_of(tree: Any) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
+    """A tree's structure, and its leaves without their values."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+@lru_cache(maxsize=64)
+def _loop(function: Callable[..., Any], structure: Any, kinds: tuple[jax.ShapeDtypeStruct, ...]) -> Loop | None:
+    try:
+        arguments = [unknown(kind.shape) for kind in kinds]
+        program = jax.make_jaxpr(function)(*jax.tree.unflatten(structure, kinds))
+        return Loop(arguments, written_out(program, arguments), next((each.dtype for each in program.out_avals), None))
+    except UnsuitedError:
+        return None
