@@ -34,6 +34,10 @@ def set_limits(**limits: int) -> dict[str, int]:
     return before
 
 
+def limits_in_force() -> tuple[int, ...]:
+    return tuple(_LIMITS.values())
+
+
 def is_within(name: str, size: float) -> bool:
     return size <= _LIMITS[name]
 

@@ -17,13 +17,14 @@ class Excerpt(Source):
 
     whole: Source | None = None
     at: np.ndarray
+    _names: tuple[str, ...]
 
     @classmethod
     def of(cls, source: Source, at: np.ndarray) -> "Excerpt":
         """As `source.take(at)`, for a `source` that will not be changed."""
         excerpt, (whole, rows) = object.__new__(cls), within(source)
         own = at if rows is None else rows[at]
-        vars(excerpt).update(whole=whole, at=own, name=source.name, **source.provenance(at))
+        vars(excerpt).update(whole=whole, at=own, name=source.name, _names=whole.names, **source.provenance(at))
         return excerpt
 
     @cached_property
@@ -33,7 +34,7 @@ class Excerpt(Source):
 
     @property
     def names(self) -> tuple[str, ...]:
-        return super().names if self.whole is None or "frame" in vars(self) else self.whole.names
+        return super().names if "frame" in vars(self) else self._names
 
     def __len__(self) -> int:
         return len(self.rows)

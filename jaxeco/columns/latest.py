@@ -17,7 +17,7 @@ _latest: WeakKeyDictionary[Source, bytes] = WeakKeyDictionary()
 def shared_source(table: pd.DataFrame) -> Source:
     """As `from_frame`, for a caller that will not change it. Any change to the table in between gives a new one."""
     global _latest
-    if table.size > _MOST_CELLS:
+    if len(table) * len(table.columns) > _MOST_CELLS:
         return from_frame(table)
     try:
         content = pickle.dumps(table, pickle.HIGHEST_PROTOCOL)

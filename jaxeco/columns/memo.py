@@ -6,11 +6,9 @@ the objects that hold them, so a table that was changed in between is never take
 
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Collection, Hashable, Mapping
-from dataclasses import dataclass, field, fields, is_dataclass
-from functools import cache
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, is_dataclass
 from typing import Any, Generic, TypeVar
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -19,7 +17,8 @@ from jaxeco.columns.excerpt import within
 from jaxeco.columns.source import Source
 from jaxeco.columns.trust import trusted
 from jaxeco.errors import warnings_so_far
-from jaxeco.limits import set_limits
+from jaxeco.limits import limits_in_force
+from jaxeco.records import field_names
 from jaxeco.rules import rules_in_force
 
 T = TypeVar("T")
@@ -27,19 +26,18 @@ T = TypeVar("T")
 MOST_ROWS = 50_000
 # The fields of a Source that hold its cells, or that only messages use.
 _OWN_FIELDS = ("frame", "name", "rows", "origins", "elsewhere")
+_PLAIN = (str, int, float, type(None))
 
 
 @dataclass
 class _Keys:
-    """What is known of one source."""
+    """What is known of one source. `latest` has, by column and length, the cells of its last excerpt and their key."""
 
     columns: dict[str, Hashable] = field(default_factory=dict)
     arrays: dict[str, tuple[Any, np.ndarray | None]] = field(default_factory=dict)
+    latest: dict[tuple[str, int], tuple[bytes, Hashable]] = field(default_factory=dict)
     facts: dict[Callable, Any] = field(default_factory=dict)
     reading: Hashable | None = None
-
-
-_keys: WeakKeyDictionary[Source, _Keys] = WeakKeyDictionary()
 
 
 class Memo(Generic[T]):
@@ -57,6 +55,11 @@ class Memo(Generic[T]):
             if found is not None:
                 self._kept.move_to_end(key)
         return found
+
+    def lacks(self, keys: Iterable[Hashable]) -> list[bool]:
+        """For several keys at once, which is quicker than to `find` each."""
+        _, *limits = _under_limits(None)
+        return [(key, *limits) not in self._kept for key in keys]
 
     def keep(self, key: Hashable, result: T) -> None:
         key = _under_limits(key)
@@ -81,9 +84,9 @@ class Memo(Generic[T]):
         return result
 
 
-def _under_limits(key: Hashable) -> Hashable:
+def _under_limits(key: Hashable) -> tuple[Hashable, ...]:
     """What was allowed under one size limit, or one set of reading rules, may be refused under another."""
-    return key, rules_in_force(), trusted(), *set_limits().values()
+    return key, rules_in_force(), trusted(), limits_in_force()
 
 
 def hashed_once(key: Hashable) -> Hashable:
@@ -92,16 +95,34 @@ def hashed_once(key: Hashable) -> Hashable:
 
 
 def _keys_of(source: Source) -> _Keys:
-    return _keys.get(source) or _keys.setdefault(source, _Keys())
+    kept = vars(source)
+    return kept.get("_keys") or kept.setdefault("_keys", _Keys())
 
 
 def column_key(source: Source, column: str) -> Hashable:
     """Equal for columns that hold the same values, of the same type, in the same order."""
-    keys = _keys_of(source).columns
-    if column not in keys:
-        kind, values = _array(source, column)
-        keys[column] = hashed_once(_series_key(source.frame[column]) if values is None else _array_key(kind, values))
-    return keys[column]
+    return column_keys(source, [column])[0]
+
+
+def column_keys(source: Source, columns: Collection[str]) -> tuple[Hashable, ...]:
+    """Groups that share a design get the very same keys, which are quicker to look up than equal ones."""
+    keys, (whole, rows) = _keys_of(source).columns, within(source)
+    known = _keys_of(whole)
+    for column in columns:
+        if column in keys:
+            continue
+        kind, values = known.arrays.get(column) or _array(whole, column)
+        if values is None or rows is None:
+            keys[column] = hashed_once(
+                _series_key(source.frame[column]) if values is None else _array_key(kind, values)
+            )
+            continue
+        # The bytes of text are its addresses, which stay as they are while the whole's array is kept.
+        place, cells = (column, len(rows)), (values := values[rows]).tobytes()
+        if (latest := known.latest.get(place)) is None or latest[0] != cells:
+            latest = known.latest[place] = (cells, hashed_once(_array_key(kind, values)))
+        keys[column] = latest[1]
+    return tuple(map(keys.__getitem__, columns))
 
 
 def of_whole(source: Source, work: Callable[[Source], T]) -> T:
@@ -115,7 +136,7 @@ def of_whole(source: Source, work: Callable[[Source], T]) -> T:
 
 def floats(source: Source, column: str) -> np.ndarray | None:
     """A new array of a column that is typed as numbers, or else None. It spares making a Series where it can."""
-    if within(source)[1] is not None or (source in _keys and column in _keys[source].arrays):
+    if within(source)[1] is not None or column in _keys_of(source).arrays:
         kind, values = _array(source, column)
         if values is not None:
             return values.astype(float) if kind.kind in "iuf" else None
@@ -159,24 +180,20 @@ def _series_key(series: pd.Series | pd.Index) -> Hashable:
     return kind, tuple(map(repr, series.tolist()))  # 1, 1.0 and True are equal in Python, but not in a table
 
 
-@cache
-def _field_names(kind: Any) -> tuple[str, ...]:
-    return tuple(each.name for each in fields(kind))
-
-
 def value_key(value: object, without: Collection[str] = ()) -> Hashable:
     """A key for arrays, plain values and collections of them, or for a dataclass `without` some of its fields."""
-    if value is None or isinstance(value, str | int | float):
+    if isinstance(value, _PLAIN):
         return value
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return value.dtype, value.shape, value.tobytes()
-    if isinstance(value, dict | Mapping):
-        return tuple((name, value_key(each)) for name, each in value.items())
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return tuple(map(value_key, value))
-    if isinstance(value, set | frozenset):
+    if isinstance(value, (dict, Mapping)):
+        return tuple(zip(value, map(value_key, value.values()), strict=True))
+    if isinstance(value, (set, frozenset)):
         return frozenset(value)
     if is_dataclass(value) and (without or not isinstance(value, Source)):
         kind: Any = type(value)
-        return tuple(value_key(getattr(value, name)) for name in _field_names(kind) if name not in without)
+        own = [getattr(value, name) for name in field_names(kind) if name not in without]
+        return tuple([each if isinstance(each, _PLAIN) else value_key(each) for each in own])
     return object()  # equal to no other key

@@ -55,6 +55,10 @@ class Source:
     def __len__(self) -> int:
         return len(self.frame)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what has been worked out from it and kept."""
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
     @property
     def names(self) -> tuple[str, ...]:
         """Of the columns. pandas is slow to list them, so they are kept for as long as its index of them is."""
@@ -117,8 +121,8 @@ class Source:
 
     def refuse(self, bad: ArrayLike, column: str | None, advice: str) -> None:
         """Raise a DataError for the rows under the mask `bad`, if there are any."""
-        at = np.flatnonzero(bad)
-        if len(at):
+        if np.count_nonzero(bad):
+            at = np.flatnonzero(bad)
             found = f"found {show(self.frame[column].iloc[at[0]])}. " if column in self.frame else ""
             raise DataError(f"{self.where(at, column)}: {found}{advice}")
 

@@ -26,6 +26,7 @@ from jaxeco.formulas.matrices import FormulaMatrix, KeyedMatrix, ModelMatrix
 from jaxeco.formulas.standard import Columns
 from jaxeco.io.opening import Data
 from jaxeco.numerics.links import LINKS
+from jaxeco.records import changed
 from jaxeco.rules import CURRENT_RULES, reading_under
 from jaxeco.tables.layout import Cells, Layout
 from jaxeco.tables.sites import doubt_sites_without_rows, with_site_table
@@ -54,15 +55,20 @@ def _bind(declaration: Declaration, data: Data, arguments: Mapping[str, Any], ru
     kept |= {"columns": table.named, "fixed": fixed, "missing": missing}
     if trust := declaration.trusted(arguments):
         kept["trust"] = trust
-    settings = replace(settings, options={k: v for k, v in settings.options.items() if k != "site_table"})
+    settings = changed(settings, options={k: v for k, v in settings.options.items() if k != "site_table"})
     if "integration" in arguments and "integration" not in settings.formulas:
         kept["integration"] = one_of("integration", arguments["integration"], INTEGRATIONS)
     if settings.complete_in:
         kept[_COMPLETE_IN] = settings.complete_in
-    specification = declaration.specify(table, settings)
-    check_columns(specification.layout, declaration.roles, settings.formulas.values())
-    doubt_sites_without_rows(specification.layout, specification.responses, source)
-    return _assemble(Recipe(declaration, source, kept, rules), specification, settings)
+    recipe = Recipe(declaration, source, kept, rules)
+    return checked_and_assembled(recipe, declaration.specify(table, settings), settings)
+
+
+def checked_and_assembled(recipe: Recipe, specification: Specification, settings: Settings) -> Bound:
+    """What remains of `bind` once the model has specified its table."""
+    check_columns(specification.layout, recipe.declaration.roles, settings.formulas.values())
+    doubt_sites_without_rows(specification.layout, specification.responses, recipe.source)
+    return _assemble(recipe, specification, settings)
 
 
 def rebind(

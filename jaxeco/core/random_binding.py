@@ -46,11 +46,12 @@ class _Scale(NamedTuple):
 
 def scale_parameters(formulas: Mapping[str, Formula]) -> list[Parameter]:
     """Those that these formulas could have, such as `sd_psi`."""
+    if not (random := [name for name, formula in formulas.items() if formula.random]):
+        return []
     return [
         Parameter(f"{kind}_{name}", link, f"{words} effects on {name}", per=f"{kind}_{name}", keyed=True)
         for kind, (link, words) in _KINDS.items()
-        for name, formula in formulas.items()
-        if formula.random
+        for name in random
     ]
 
 

@@ -27,8 +27,8 @@ def responses_among(recipe: Recipe, specification: Specification, variables: Ite
     """Those of these columns, or roles, that are responses. In a wide table, each visit's column is one."""
     table = specification.layout.table
     responses = {fold(table.name(role)) for role in response_roles(recipe, specification)}
-    stacked = [names for column, names in table.source.origins.items() if fold(column) in responses]
-    responses |= {fold(name) for names in stacked for name in set(names)}
+    for column in [column for column in table.source.origins if fold(column) in responses]:
+        responses.update(map(fold, set(table.source.origins[column])))
     return [name for name in variables if fold(table.source.find(name) or table.name(name)) in responses]
 
 
@@ -45,6 +45,8 @@ def without_responses(recipe: Recipe, specification: Specification, settings: Se
     readers = [(f"The formula of {name}", formula.variables) for name, formula in settings.formulas.items()]
     readers += [(f"A fixed value of {name}", held.variables) for name, held in settings.held.items()]
     responses = responses_among(recipe, specification, [name for _, variables in readers for name in variables])
+    if not responses:
+        return specification
     faults = [
         f"{reader} reads {variable!r}, which is a response of this model. That finds effects which "
         "are not there. Use only what was fixed before the responses came about."
@@ -52,8 +54,6 @@ def without_responses(recipe: Recipe, specification: Specification, settings: Se
         for variable in variables
         if variable in responses
     ]
-    if not faults:
-        return specification
     if recipe.rules > FIRST_RULES:
         raise DataError(faults[0])
 

@@ -1,14 +1,16 @@
 """What a model's columns are checked for before they are used: cells that read without fault, but not as meant."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Set
+from functools import lru_cache, partial
+from itertools import compress, repeat
 
 import numpy as np
 import pandas as pd
 
 from jaxeco.columns import clock, convert, dates
 from jaxeco.columns.distinct import distinct, spread
-from jaxeco.columns.memo import MOST_ROWS, Memo, column_key, floats, source_key
+from jaxeco.columns.memo import MOST_ROWS, Memo, column_keys, floats, source_key
 from jaxeco.columns.source import Source, fold, show
 from jaxeco.formulas.formula import Formula
 from jaxeco.tables.layout import Layout
@@ -59,33 +61,42 @@ def check_columns(layout: Layout, roles: Iterable[str], formulas: Iterable[Formu
     table = layout.table
     if table.rules < 2:
         return
-    uses: dict[str, set[str]] = {}
-    for expression in (each for formula in formulas for each in formula.all_expressions):
-        for name in expression.variables:
-            uses.setdefault(fold(name), set()).add(expression.use)
-    for role in roles:
-        uses.setdefault(fold(table.name(role)), set()).add("name" if role in _NOT_MEASURED else "role")
-    for source in dict.fromkeys([table.source, *(s for cells in layout.cells.values() for s, _ in cells.tables)]):
-        names = source.names
-        for column in names:
-            if names.count(column) == 1 and (use := uses.pop(fold(column), None)):
-                _check_once(table, source, column, use)
+    uses = (*(use for formula in formulas for use in formula.uses), *_of_roles(tuple(roles), *table.roles.items()))
+    sources = list(dict.fromkeys([table.source, *(s for cells in layout.cells.values() for s, _ in cells.tables)]))
+    for source, columns in zip(sources, _columns_used(uses, *(source.names for source in sources)), strict=True):
+        if len(source) > MOST_ROWS:
+            for column, own in columns.items():
+                check_column(table, source, column, own)
+            continue
+        # A column that passed is not looked at again for another group or formula.
+        keys = list(zip(column_keys(source, columns), columns.values(), repeat(source_key(source))))
+        for key, column in compress(zip(keys, columns, strict=True), _passed.lacks(keys)):
+            _passed.get(key, partial(_passes, table, source, column, columns[column]))
 
 
-def _check_once(table: Table, source: Source, column: str, uses: set[str]) -> None:
-    """A column that passed is not looked at again for another group or formula."""
-    key = None
-    if len(source) <= MOST_ROWS:
-        key = (column_key(source, column), source_key(source), frozenset(uses))
-
-    def passes() -> bool:
-        check_column(table, source, column, uses)
-        return True
-
-    _passed.get(key, passes)
+@lru_cache(maxsize=64)
+def _of_roles(roles: tuple[str, ...], *named: tuple[str, str]) -> list[tuple[str, str]]:
+    return [(fold(dict(named).get(role, role)), "name" if role in _NOT_MEASURED else "role") for role in roles]
 
 
-def check_column(table: Table, source: Source, column: str, uses: set[str]) -> None:
+@lru_cache(maxsize=256)
+def _columns_used(uses: tuple[tuple[str, str], ...], *tables: tuple[str, ...]) -> list[dict[str, frozenset[str]]]:
+    """For each table's names, its columns with their uses. A name belongs to the first table that has it."""
+    left: dict[str, frozenset[str]] = {}
+    for name, use in uses:
+        left[name] = left.get(name, frozenset()) | {use}
+    return [
+        {column: own for column in names if names.count(column) == 1 and (own := left.pop(fold(column), None))}
+        for names in tables
+    ]
+
+
+def _passes(table: Table, source: Source, column: str, uses: Set[str]) -> bool:
+    check_column(table, source, column, uses)
+    return True
+
+
+def check_column(table: Table, source: Source, column: str, uses: Set[str]) -> None:
     """`uses` are those of `Expression.use`, and for a role "name" or "role"."""
     if (numbers := floats(source, column)) is not None:
         if uses - {"label", "name"}:
@@ -121,7 +132,7 @@ def _check_levels(table: Table, source: Source, column: str) -> None:
         )
 
 
-def _check_text(table: Table, source: Source, column: str, uses: set[str]) -> None:
+def _check_text(table: Table, source: Source, column: str, uses: Set[str]) -> None:
     codes, values = distinct(source.frame[column])
     texts = [" ".join(str(value).lower().split()) for value in values]
     name = column if column.isidentifier() else f"`{column}`"
@@ -178,7 +189,7 @@ def _check_times(table: Table, source: Source, column: str, name: str) -> None:
         )
 
 
-def _check_numbers(table: Table, source: Source, column: str, values: np.ndarray, uses: set[str]) -> None:
+def _check_numbers(table: Table, source: Source, column: str, values: np.ndarray, uses: Set[str]) -> None:
     if not len(values):
         return
     lowest, highest = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))

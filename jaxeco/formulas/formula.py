@@ -4,11 +4,12 @@ formulaic supplies the algebra of terms. It never evaluates anything: see `expre
 """
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
+from jaxeco.columns.memo import hashed_once
 from jaxeco.columns.source import fold
 from jaxeco.errors import DataError
 from jaxeco.formulas.expression import Expression
@@ -60,6 +61,16 @@ class Formula:
         """Under the same text. A smooth's straight line is not penalised, so it is a fixed term."""
         lines = [term.parts for term in self.random if term.kind == "s" and term.parts not in self.terms]
         return replace(self, terms=tuple(sorted([*self.terms, *lines], key=len)), random=()) if self.random else self
+
+    @cached_property
+    def key(self) -> Hashable:
+        """Equal for formulas that make the same columns."""
+        return hashed_once((self.text, self.terms, self.offsets))
+
+    @cached_property
+    def uses(self) -> list[tuple[str, str]]:
+        """Each variable's folded name, with an `Expression.use` of it."""
+        return [(fold(name), expression.use) for expression in self.all_expressions for name in expression.variables]
 
     @cached_property
     def expressions(self) -> list[Expression]:

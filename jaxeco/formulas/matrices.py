@@ -5,12 +5,11 @@ import math
 from collections.abc import Hashable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
-from jaxeco.columns.memo import MOST_ROWS, Memo, column_key, hashed_once, source_key, value_key
+from jaxeco.columns.memo import MOST_ROWS, Memo, column_key, value_key
 from jaxeco.columns.source import first_few, fold, show
 from jaxeco.errors import TooLittleDataError
 from jaxeco.formulas.expression import Expression
@@ -47,24 +46,19 @@ _expressions: Memo[_Evaluated] = Memo(_ROOM, lambda found: 4 * found.values.size
 _matrices: Memo[dict[str, Any]] = Memo(
     _ROOM, lambda made: made["columns"].cells * (made["columns"].count + 4) + _LEAST_SIZE
 )
-_cell_keys: WeakKeyDictionary[Cells, Hashable] = WeakKeyDictionary()
 
 
 def _cells_key(cells: Cells, weights: np.ndarray | None) -> Hashable | None:
     """All that a model matrix depends on but its formula and variables, or None if it is too large to remember."""
     if len(cells) > MOST_ROWS or any(len(source) > MOST_ROWS for source, _ in cells.tables):
         return None
-    if cells not in _cell_keys:
-        tables = tuple((source_key(source), value_key(rows)) for source, rows in cells.tables)
-        _cell_keys[cells] = hashed_once((tables, cells.places.key, value_key(cells, without=["tables", "places"])))
-    return _cell_keys[cells], value_key(weights)
+    return cells.key, value_key(weights)
 
 
 def _reading_key(cells_key: Hashable | None, cells: Cells, variables: Iterable[str]) -> Hashable | None:
     if cells_key is None:
         return None
-    located = ((name, *cells.locate(name)) for name in variables)
-    return cells_key, *((name, column_key(source, column)) for name, source, _, column in located)
+    return cells_key, *[(name, column_key(*cells.locate(name)[::2])) for name in variables]
 
 
 class FormulaMatrix:
@@ -77,7 +71,7 @@ class FormulaMatrix:
         self.formula, self.cells = formula, cells
         cells_key = _cells_key(cells, weights)
         reading = _reading_key(cells_key, cells, formula.variables)
-        key = None if reading is None else (formula.text, formula.terms, formula.offsets, reading)
+        key = None if reading is None else (formula.key, reading)
         vars(self).update(_matrices.get(key, lambda: self._make(weights, cells_key)))
 
     def _make(self, weights: np.ndarray | None, cells_key: Hashable | None) -> dict[str, Any]:

@@ -62,7 +62,7 @@ class Columns:
 
     def coefficients(self, predictor: np.ndarray | float) -> np.ndarray:
         """The coefficients that come closest to a linear predictor: one number, or one for each cell."""
-        if self.offset is None and np.ndim(predictor) == 0 and predictor == 0:
+        if self.offset is None and isinstance(predictor, float) and predictor == 0:
             return np.zeros(self.count)
         target = np.broadcast_to(predictor - (0 if self.offset is None else self.offset), self.cells)
         every = slice(None, None, 1 + self.cells // _CHUNK)

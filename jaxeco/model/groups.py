@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxeco.columns import convert
 from jaxeco.columns.excerpt import Excerpt
@@ -13,6 +12,7 @@ from jaxeco.columns.source import Source
 from jaxeco.columns.summaries import summary_rows
 from jaxeco.columns.trust import trusting
 from jaxeco.core.responses import refuse_groups_of_responses
+from jaxeco.core.siblings import Siblings, is_plain
 from jaxeco.engine.batch.runner import Options
 from jaxeco.errors import DataError, DataWarning, TooLittleDataError, warn
 from jaxeco.importing import uncollected
@@ -46,16 +46,23 @@ def models_by(cls: Any, data: Any, by: str | Sequence[str], arguments: Mapping[s
         if all(map((table := open_source(arguments[name], text=names)).find, names))
     }
     models: dict[Any, Any] = {}
+    # A class with a constructor of its own, and so with no declared signature, may do anything with its rows.
+    siblings, may_share = None, not tables and cls.__signature__ is not None
     with warnings.catch_warnings(record=True) as caught, uncollected():
         warnings.simplefilter("always", DataWarning)
         for key, rows in _groups(source, names).items():
             own: dict[str, Any] = {name: table.take(groups.get(key, [])) for name, (table, groups) in tables.items()}
+            excerpt, warned = Excerpt.of(source, rows), len(caught)
             try:
-                models[key] = cls(Excerpt.of(source, rows), **(arguments | own)).internal
+                if siblings is not None and siblings.includes(excerpt):
+                    models[key] = siblings.bind(excerpt)
+                    continue
+                models[key] = bound = cls(excerpt, **(arguments | own)).internal
             except TooLittleDataError as error:
                 models[key] = Unfittable(cls.__name__, str(error))
             else:
-                refuse_groups_of_responses(models[key].recipe, models[key].specification, names)
+                refuse_groups_of_responses(bound.recipe, bound.specification, names)
+                siblings = Siblings(bound) if may_share and len(caught) == warned and is_plain(bound) else None
     if all(isinstance(model, Unfittable) for model in models.values()):
         raise DataError(next((model.reason for model in models.values()), f"{source.name} has no rows."))
     if caught:
@@ -69,9 +76,8 @@ def _groups(source: Source, names: list[str]) -> dict[Any, np.ndarray]:
     labels = [convert.labels(source, source.column(name)) for name in names]
     for name, column in zip(names, labels, strict=True):
         source.refuse(column.codes < 0, source.column(name), "Every row needs its group. Fill it in.")
-    codes = pd.DataFrame({i: column.codes for i, column in enumerate(labels)})
-    levels, groups = [column.categories.tolist() for column in labels], {}
-    for found, rows in sorted(codes.groupby(list(codes)).indices.items()):
-        key = tuple(level[code] for level, code in zip(levels, np.atleast_1d(found), strict=True))
-        groups[key if len(key) > 1 else key[0]] = rows
-    return groups
+    order = np.lexsort([column.codes for column in reversed(labels)])
+    codes = np.array([column.codes[order] for column in labels])
+    firsts = np.flatnonzero(np.append(len(order) > 0, (codes[:, 1:] != codes[:, :-1]).any(axis=0)))
+    keys = [column.categories[own].tolist() for column, own in zip(labels, codes[:, firsts], strict=True)]
+    return dict(zip(zip(*keys, strict=True) if len(keys) > 1 else keys[0], np.split(order, firsts[1:]), strict=False))

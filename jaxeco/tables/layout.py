@@ -13,9 +13,10 @@ from jaxeco.columns import convert
 from jaxeco.columns.clock import looks_like_times
 from jaxeco.columns.dates import looks_like_dates
 from jaxeco.columns.distinct import distinct
-from jaxeco.columns.memo import hashed_once, value_key
+from jaxeco.columns.memo import hashed_once, source_key, value_key
 from jaxeco.columns.source import Source, fold, from_frame, show
 from jaxeco.errors import DataError
+from jaxeco.records import changed
 from jaxeco.tables.table import Table
 
 _RESPONSES = ("detected", "detections", "count")
@@ -42,6 +43,15 @@ class Places:
     def key(self) -> Hashable:
         """Equal for equal places."""
         return hashed_once(value_key(self))
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        """The length of each unit's list, up to the last unit that has one, and at least 1."""
+        if self.position is None or self.unit is None:
+            return np.ones(0, dtype=int)
+        widths = np.ones(self.unit.max(initial=-1) + 1, dtype=int)
+        np.maximum.at(widths, self.unit, self.position + 1)
+        return widths
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +83,18 @@ class Cells:
 
     def __len__(self) -> int:
         return len(self.tables[0][1])
+
+    @cached_property
+    def key(self) -> Hashable:
+        """Equal for cells that read the same rows of tables that are read alike, whatever those tables hold."""
+        tables = tuple((source_key(source), value_key(rows)) for source, rows in self.tables)
+        return hashed_once((tables, self.places.key, value_key(self, without=["tables", "places"])))
+
+    def moved(self, before: Source, source: Source) -> "Cells":
+        """The same cells, with `source` in place of `before`. The two must be read alike."""
+        return changed(
+            self, tables=[(source if each is before else each, rows) for each, rows in self.tables], key=self.key
+        )
 
     def take(self, mask: np.ndarray) -> "Cells":
         """Some of the cells, for their covariates alone."""

@@ -5,15 +5,15 @@ So the design is checked and arranged once, and each later table has only its re
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxeco.columns.excerpt import Excerpt
-from jaxeco.columns.memo import MOST_ROWS, Memo, column_key, source_key, value_key
+from jaxeco.columns.memo import MOST_ROWS, Memo, column_keys, source_key, value_key
 from jaxeco.columns.source import Source
 from jaxeco.errors import DataError, warnings_so_far
+from jaxeco.records import changed
 from jaxeco.tables.layout import Layout
 from jaxeco.tables.table import Table
 
@@ -49,7 +49,8 @@ def arrange_once(
         return arrange(table)
     try:
         values = table.read(response, convert)
-        roles = tuple(column_key(table.source, table.column(role)) if table.has(role) else None for role in design)
+        present = tuple(filter(table.has, design))
+        roles = present, column_keys(table.source, list(map(table.column, present)))
         covariates = _covariate_keys(table)
     except DataError:
         return arrange(table)  # which names the faults in its own order
@@ -71,8 +72,8 @@ def arrange_once(
 
 
 def _covariate_keys(table: Table) -> frozenset[Hashable]:
-    columns = {table.source.find(name) for name in table.variables}
-    return frozenset((column, column_key(table.source, column)) for column in columns if column is not None)
+    columns = [column for column in map(table.source.find, table.variables) if column is not None]
+    return frozenset(zip(columns, column_keys(table.source, columns), strict=True))
 
 
 def _is_plain(layout: Layout, table: Table, surveyed: np.ndarray) -> bool:
@@ -88,14 +89,11 @@ def _moved(layout: Layout, table: Table, surveyed: np.ndarray, response: str, va
     if before.whole is table.whole and np.array_equal(before.kept, kept):
         source = before.source
     else:
-        source = table.source if surveyed.all() else Excerpt.of(table.source, np.flatnonzero(surveyed))
-        cells = {
-            name: replace(own, tables=[(source if each is before.source else each, rows) for each, rows in own.tables])
-            for name, own in cells.items()
-        }
-    return replace(
+        source = table.source if surveyed.all() else Excerpt.of(table.source, surveyed.nonzero()[0])
+        cells = {name: own.moved(before.source, source) for name, own in cells.items()}
+    return changed(
         layout,
-        table=replace(table, source=source, kept=kept, unsurveyed=before.unsurveyed),
+        table=changed(table, source=source, kept=kept, unsurveyed=before.unsurveyed),
         cells=cells,
         rows=layout.rows | {response: values.astype(layout.rows[response].dtype)},
     )

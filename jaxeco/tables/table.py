@@ -14,6 +14,7 @@ from jaxeco.columns.source import Source, first_few, fold
 from jaxeco.columns.summaries import summary_rows
 from jaxeco.columns.trust import doubt, is_trusted
 from jaxeco.errors import DataError, DataWarning, TooLittleDataError, warn
+from jaxeco.records import changed
 from jaxeco.rules import CURRENT_RULES, rules_in_force
 
 # The roles that name something, and so may be made of several columns.
@@ -61,7 +62,7 @@ class Table:
         Args:
             source: The new rows.
         """
-        return replace(self, source=source, whole=source, kept=np.arange(len(source)))
+        return changed(self, source=source, whole=source, kept=np.arange(len(source)))
 
     def take(self, mask: np.ndarray) -> "Table":
         """Only these rows. For rows that hold no data, such as a frequency of 0; `complete` reports the rest.
@@ -255,7 +256,7 @@ def open_table(
     joined = {roles[role]: joined_labels(source, names) for role, names in parts.items()}
     if joined:
         source = replace(source, frame=source.frame.assign(**joined))
-    return replace(table.reshaped(source), parts=parts, added=tuple(joined))
+    return changed(table.reshaped(source), parts=parts, added=tuple(joined))
 
 
 def _parts(source: Source, role: str, given: Sequence[Any]) -> tuple[str, ...]:

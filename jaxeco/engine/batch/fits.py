@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import TypeVar
 
 import numpy as np
@@ -25,8 +26,8 @@ from jaxeco.importing import uncollected
 T = TypeVar("T")
 # From this many problems of one shape on, a solver compiled for exactly that shape repays its compiling.
 _WORTH_COMPILING, _LARGE_STACK = 48, 64
-# Each stack costs milliseconds of Python, so from this many problems on, which keep the cores busy, stacks are larger.
-_VERY_MANY, _LARGEST_STACK = 512, 128
+# Each stack costs milliseconds of Python, so from this many problems on, which fill three, stacks are larger.
+_VERY_MANY, _LARGEST_STACK = 257, 128
 # A checkpoint knows a model's functions by the height at this distance from its first guess.
 _PROBE = 0.1
 
@@ -148,8 +149,7 @@ def _as_rows(optima: Optima) -> Rows:
 
 
 def _from_rows(rows: Rows) -> list[Found]:
-    every = Solution(*(rows[name] for name in Solution._fields))
-    return [
-        Found(every.take((i, 0)), tuple(every.take((i, j)) for j in range(1, count)))
-        for i, count in enumerate(rows["optima"])
-    ]
+    counts = rows["optima"]
+    is_kept = np.arange(counts.max()) < counts[:, None]
+    every = map(Solution._make, zip(*(rows[name][is_kept] for name in Solution._fields), strict=True))
+    return [Found(next(every), tuple(islice(every, count - 1))) for count in counts.tolist()]

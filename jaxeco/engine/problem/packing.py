@@ -126,7 +126,7 @@ def _general_count(blueprint: Blueprint) -> int:
 
 
 def _general_work(blueprint: Blueprint, widths: np.ndarray) -> float:
-    count, width = _general_count(blueprint), widths.mean()
+    count, width = _general_count(blueprint), widths.sum() / len(widths)
     places = [linear.columns.places for linear in blueprint.parameters.values()]
     slots = sum(max(each.steps, 1) * (width if each.position is not None else 1) for each in places)
     # Many coefficients mean many steps too, and dense columns cost more in each.
@@ -154,8 +154,8 @@ def unpack(blueprint: Blueprint, problem: Problem, arrays: list[Any], by_row: bo
 
 def unit_widths(blueprint: Blueprint) -> np.ndarray:
     widths, places = np.ones(len(blueprint.weights), dtype=int), blueprint.row_places
-    if places is not None and places.position is not None and places.unit is not None:
-        np.maximum.at(widths, places.unit, places.position + 1)
+    if places is not None:
+        widths[: len(places.widths)] = places.widths
     return widths
 
 

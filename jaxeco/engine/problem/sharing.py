@@ -8,6 +8,7 @@ import numpy as np
 from jaxeco.columns.memo import value_key
 from jaxeco.engine.problem.blueprint import Blueprint
 from jaxeco.engine.problem.packing import Part, Predictor, Problem, canonical, pack
+from jaxeco.records import changed
 
 _NUMBER = "_row"
 
@@ -30,10 +31,10 @@ def pack_for_stacks(blueprints: Mapping[int, Blueprint]) -> dict[int, Problem]:
             data_sets[data] = [_with_rows(part.data, blueprint.rows) for part in designs[design].parts]
         firsts = {name: own.start for name, _, own in blueprint.free()}
         parts = tuple(
-            Part({name: replace(known[key][j], first=firsts.get(name, 0)) for name, key in keys.items()}, own)
+            Part({name: changed(known[key][j], first=firsts.get(name, 0)) for name, key in keys.items()}, own)
             for j, own in enumerate(data_sets[data])
         )
-        problems[i] = replace(designs[design], parts=parts, count=blueprint.count)
+        problems[i] = changed(designs[design], parts=parts, count=blueprint.count)
     return problems
 
 

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +10,8 @@ from jax import lax
 
 from jaxeco.engine.problem.blueprint import Blueprint
 from jaxeco.engine.problem.datasets import Dataset, attach
-from jaxeco.engine.problem.packing import Part, Problem
+from jaxeco.engine.problem.packing import Part, Predictor, Problem
+from jaxeco.records import changed
 
 # A stack holds at most so many numbers for every so many problems, so that padding it out costs next to nothing.
 _MOST_NUMBERS, _USUAL_STACK = 1 << 20, 64
@@ -89,50 +89,65 @@ class _Kind(NamedTuple):
     repeat: int
 
 
-def _blocks(problem: Problem) -> dict[_Kind, tuple[np.ndarray, ...]]:
-    """Each block in every part, in the order of the coefficients."""
-    found: dict[_Kind, tuple[np.ndarray, ...]] = {}
-    predictors = problem.parts[0].predictors
-    for name in sorted(predictors, key=lambda name: predictors[name].first):
-        for blocks in zip(*(part.predictors[name].blocks for part in problem.parts), strict=True):
-            kind = _Kind(name, tuple(block.shape[1:] for block in blocks), 0)
-            while kind in found:
-                kind = kind._replace(repeat=kind.repeat + 1)
-            found[kind] = blocks
+class _Widened(NamedTuple):
+    """A parameter's blocks for each part, where they begin, and the `positions` of its own coefficients."""
+
+    blocks: list[tuple[np.ndarray, ...]]
+    first: int
+    positions: list[int]
+
+
+def _kinds(name: str, predictors: Sequence[Predictor]) -> list[_Kind]:
+    """Of a parameter's blocks, given its predictor in every part."""
+    found: list[_Kind] = []
+    for blocks in zip(*(predictor.blocks for predictor in predictors), strict=True):
+        shapes = tuple(block.shape[1:] for block in blocks)
+        found.append(_Kind(name, shapes, sum(kind.shapes == shapes for kind in found)))
     return found
+
+
+def _parameters(problem: Problem) -> dict[tuple[str, int], list[Predictor]]:
+    """Each parameter's predictor in every part, under a key that the problems which share its columns share."""
+    first = problem.parts[0].predictors
+    return {(name, id(own.blocks)): [part.predictors[name] for part in problem.parts] for name, own in first.items()}
 
 
 class Alignment:
     """Room for the columns of several formulas: each kind of block is as wide as the widest that any of them has."""
 
     def __init__(self, problems: Sequence[Problem]) -> None:
+        self._parameters = {key: own for problem in problems for key, own in _parameters(problem).items()}
         widths: dict[_Kind, int] = defaultdict(int)
-        for problem in problems:
-            for kind, blocks in _blocks(problem).items():
-                widths[kind] = max(widths[kind], len(blocks[0]))
+        for (name, _), predictors in self._parameters.items():
+            for kind, block in zip(_kinds(name, predictors), predictors[0].blocks, strict=True):
+                widths[kind] = max(widths[kind], len(block))
         self._widths = dict(sorted(widths.items()))
         self._firsts = dict(zip(self._widths, np.cumsum([0, *self._widths.values()]).tolist(), strict=False))
         self.count = sum(widths.values())
+        self._widened = {key: self._widen(key[0], own) for key, own in self._parameters.items()}
 
     def place(self, problem: Problem) -> Placed:
-        own = _blocks(problem)
-        positions = [self._firsts[kind] + i for kind, blocks in own.items() for i in range(len(blocks[0]))]
+        """One of the problems that it was made for."""
+        first = problem.parts[0].predictors
+        own = {name: self._widened[name, id(predictor.blocks)] for name, predictor in first.items()}
+        positions = [i for name in sorted(first, key=lambda name: first[name].first) for i in own[name].positions]
+        parts = tuple(
+            Part(
+                {n: changed(p, blocks=own[n].blocks[j], first=own[n].first) for n, p in part.predictors.items()},
+                part.data,
+            )
+            for j, part in enumerate(problem.parts)
+        )
+        return Placed(changed(problem, parts=parts, count=self.count), np.array(positions, dtype=int))
 
-        def widened(kind: _Kind, number: int) -> np.ndarray:
-            if kind in own and len(own[kind][number]) == self._widths[kind]:
-                return own[kind][number]
-            block = np.zeros((self._widths[kind], *kind.shapes[number]))
-            if kind in own:
-                block[: len(own[kind][number])] = own[kind][number]
-            return block
-
-        def aligned(number: int, part: Part) -> Part:
-            predictors = {}
-            for name, predictor in part.predictors.items():
-                kinds = [kind for kind in self._widths if kind.name == name]
-                blocks = tuple(widened(kind, number) for kind in kinds)
-                predictors[name] = replace(predictor, blocks=blocks, first=self._firsts[kinds[0]] if kinds else 0)
-            return replace(part, predictors=predictors)
-
-        parts = tuple(aligned(number, part) for number, part in enumerate(problem.parts))
-        return Placed(replace(problem, parts=parts, count=self.count), np.array(positions, dtype=int))
+    def _widen(self, name: str, predictors: list[Predictor]) -> _Widened:
+        own, kinds = _kinds(name, predictors), [kind for kind in self._widths if kind.name == name]
+        blocks = []
+        for j, predictor in enumerate(predictors):
+            wide = {kind: np.zeros((self._widths[kind], *kind.shapes[j])) for kind in kinds}
+            for kind, block in zip(own, predictor.blocks, strict=True):
+                wide[kind][: len(block)] = block
+            blocks.append(tuple(wide.values()))
+        sizes = zip(own, map(len, predictors[0].blocks), strict=True)
+        positions = [self._firsts[kind] + i for kind, size in sizes for i in range(size)]
+        return _Widened(blocks, self._firsts[kinds[0]] if kinds else 0, positions)

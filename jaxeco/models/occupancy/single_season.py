@@ -9,7 +9,6 @@ overdispersion beta-binomial with shapes p / kappa and (1 - p) / kappa.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -30,6 +29,7 @@ from jaxeco.engine.problem.misfit import Statistic, history_chi_square, summed
 from jaxeco.errors import DataError
 from jaxeco.model.visits import VisitModel, explain_absence, specify_visits
 from jaxeco.numerics import counts, draws
+from jaxeco.records import changed
 from jaxeco.tables.layout import Layout, by_group, refuse_repeats
 from jaxeco.tables.table import Table
 
@@ -165,7 +165,7 @@ class Occupancy(VisitModel):
             found = specify_visits(table, _kernel(history_chi_square("detected")))
         shares, site = _shares(found.layout)
         derived = _derived((np.bincount(site, shares) > 0) * 1.0)
-        return replace(found, parameters=parameters, derived=derived, observed=_observed(shares, site))
+        return changed(found, parameters=parameters, derived=derived, observed=_observed(shares, site))
 
     @classmethod
     def design_table(cls, table: pd.DataFrame | None, roles: Mapping[str, str], **sizes: Any) -> pd.DataFrame:
