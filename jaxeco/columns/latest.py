@@ -3,15 +3,15 @@
 import pickle
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import pandas as pd
 
 from jaxeco.columns.source import Source, from_frame
 
 # A larger table takes longer to recognise than to open again.
 _MOST_CELLS = 100_000
-# The latest source, for as long as a model holds it, and its table as a pickle. A pickle has every value, label and
-# type, where `equals` overlooks the order of a factor's levels and takes 1, 1.0 and True as one.
-_latest: WeakKeyDictionary[Source, bytes] = WeakKeyDictionary()
+# The latest source, for as long as a model holds it, and its table's content.
+_latest: WeakKeyDictionary[Source, list] = WeakKeyDictionary()
 
 
 def shared_source(table: pd.DataFrame) -> Source:
@@ -20,7 +20,7 @@ def shared_source(table: pd.DataFrame) -> Source:
     if len(table) * len(table.columns) > _MOST_CELLS:
         return from_frame(table)
     try:
-        content = pickle.dumps(table, pickle.HIGHEST_PROTOCOL)
+        content = _content(table)
     except Exception:  # a cell may hold any object
         return from_frame(table)
     for source, known in _latest.items():
@@ -29,3 +29,16 @@ def shared_source(table: pd.DataFrame) -> Source:
     source = from_frame(table.copy())
     _latest = WeakKeyDictionary({source: content})
     return source
+
+
+def _content(table: pd.DataFrame) -> list:
+    """Every value, label and type. `equals` overlooks the order of a factor's levels, and takes 1 and True as one."""
+    # This way to the columns is several times as fast as any that pandas promises to keep.
+    arrays = table._iter_column_arrays() if hasattr(table, "_iter_column_arrays") else [table]  # noqa: SLF001
+    names = table.columns
+    labels = pickle.dumps((names.tolist(), list(names.names), table.index))
+    return [labels, *((a.dtype, a.tobytes()) if _is_numeric(a) else pickle.dumps(a) for a in arrays)]
+
+
+def _is_numeric(array: object) -> bool:
+    return isinstance(array, np.ndarray) and array.dtype.kind in "biuf"

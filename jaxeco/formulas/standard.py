@@ -68,12 +68,9 @@ class Columns:
         every = slice(None, None, 1 + self.cells // _CHUNK)
         return np.linalg.lstsq(self.dense(every), target[every])[0]
 
+    @cached_property
     def reach(self) -> np.ndarray:
         """The most that a unit change in each coefficient moves the predictor."""
-        return self._reach.copy()
-
-    @cached_property
-    def _reach(self) -> np.ndarray:
         blocks = (self.by_step, self.by_unit, self.by_cell)
         return np.concatenate([np.maximum(b.max(axis=0, initial=0), -b.min(axis=0, initial=0)) for b in blocks])
 

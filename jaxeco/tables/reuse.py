@@ -15,7 +15,7 @@ from jaxeco.columns.source import Source
 from jaxeco.errors import DataError, warnings_so_far
 from jaxeco.records import changed
 from jaxeco.tables.layout import Layout
-from jaxeco.tables.table import Table
+from jaxeco.tables.table import Table, is_missing
 
 # The fields of a Table that hold rows or name variables. Any other is a setting, which must agree.
 _ROW_FIELDS = ("source", "whole", "kept", "dropped", "variables")
@@ -25,7 +25,7 @@ class _Arranged(NamedTuple):
     """A layout, and the keys of the covariates that are known to leave no row out of it and to raise no warning."""
 
     layout: Layout
-    sound: frozenset[Hashable]
+    sound: frozenset[tuple[str, Hashable]]
 
 
 # Room for tables of two million cells in all, or for two thousand tiny ones.
@@ -57,23 +57,26 @@ def arrange_once(
     surveyed = ~np.isnan(values)
     key = (arrange, roles, surveyed.tobytes(), source_key(table.source), value_key(table, without=_ROW_FIELDS))
     known = _designs.find(key)
+    new = covariates if known is None else covariates - known.sound
+    # All the formulas on one table get the same cells, by which they know that they can share columns.
+    if known is not None and new and known.layout.table.whole is table.whole and _are_complete(table, new, surveyed):
+        _designs.keep(key, known := known._replace(sound=known.sound | new))
     if known is not None and covariates <= known.sound:
         return _moved(known.layout, table, surveyed, response, values[surveyed])
     before = warnings_so_far()
     layout = arrange(table)
-    if warnings_so_far() != before or not _is_plain(layout, table, surveyed):
-        return layout
-    if known is None or known.layout.table.whole is not table.whole:
+    if warnings_so_far() == before and _is_plain(layout, table, surveyed):
         _designs.keep(key, _Arranged(layout, covariates if known is None else covariates | known.sound))
-        return layout
-    # All the formulas on one table get the same cells, by which they know that they can share columns.
-    _designs.keep(key, known._replace(sound=covariates | known.sound))
-    return _moved(known.layout, table, surveyed, response, values[surveyed])
+    return layout
 
 
-def _covariate_keys(table: Table) -> frozenset[Hashable]:
+def _covariate_keys(table: Table) -> frozenset[tuple[str, Hashable]]:
     columns = [column for column in map(table.source.find, table.variables) if column is not None]
     return frozenset(zip(columns, column_keys(table.source, columns), strict=True))
+
+
+def _are_complete(table: Table, covariates: frozenset[tuple[str, Hashable]], surveyed: np.ndarray) -> bool:
+    return not any(is_missing(table.source.series(column))[surveyed].any() for column, _ in covariates)
 
 
 def _is_plain(layout: Layout, table: Table, surveyed: np.ndarray) -> bool:

@@ -38,6 +38,8 @@ def no_goals(n: int, count: int) -> Goal:
 def goals(tops: Ends, whose: np.ndarray, starts: np.ndarray, room: int) -> Goal:
     """For runs from `starts` that may stop at the tops `whose`, as moves in `room` coordinates."""
     found, count = no_goals(len(whose), room), starts.shape[1]
+    needed, whose = np.unique(whose, return_inverse=True)
+    tops = tops.take(needed)
     least = np.linalg.eigvalsh(tops.information)[:, 0]
     is_goal = tops.settled & (least > _LEAST_CURVATURE)
     radius = np.minimum(_NEAR, _NEAR_FOR_CURVATURE * np.maximum(least, _LEAST_CURVATURE))

@@ -1,12 +1,12 @@
 """What the search knows of each data set's coefficients: where to start, and which values are ordinary."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxeco.engine.problem.blueprint import Blueprint
+from jaxeco.engine.problem.blueprint import Blueprint, Linear
 
 # The usual number of starts, and how many more go to a top that few of those reach.
 STARTS, MORE_STARTS = 16, 48
@@ -34,12 +34,27 @@ def _scatter(count: int, guesses: int, coefficients: int) -> np.ndarray:
 
 def spread(blueprint: Blueprint, count: int) -> np.ndarray:
     """The model's guesses, then a fixed scatter around them, from near to far."""
-    guesses, size = blueprint.starts, np.zeros(blueprint.count)
-    for _, linear, own in blueprint.free():
-        reach = np.maximum(blueprint.reach[own] / _USUAL_REACH, 1)
-        crowding = max(linear.columns.count / _USUAL_COLUMNS, 1) ** 0.5
-        size[own] = (_LOGIT_SCATTER if linear.link == "logit" else 1) / reach / crowding
-    return guesses[np.arange(count) % len(guesses)] + _scatter(count, *guesses.shape) * size
+    return _spreads([blueprint], count)[0]
+
+
+def _spreads(blueprints: Sequence[Blueprint], count: int) -> np.ndarray:
+    guesses = np.array([blueprint.starts for blueprint in blueprints])
+    reach = np.maximum(np.array([blueprint.reach for blueprint in blueprints]) / _USUAL_REACH, 1)
+    scale = _for_each_coefficient(blueprints, lambda linear, _: _LOGIT_SCATTER if linear.link == "logit" else 1)
+    crowding = _for_each_coefficient(blueprints, lambda linear, _: max(linear.columns.count / _USUAL_COLUMNS, 1) ** 0.5)
+    size = (scale / reach / crowding)[:, None]
+    return guesses[:, np.arange(count) % guesses.shape[1]] + _scatter(count, *guesses.shape[1:]) * size
+
+
+def _for_each_coefficient(
+    blueprints: Sequence[Blueprint], of_parameter: Callable[[Linear, slice], float]
+) -> np.ndarray:
+    """(blueprints, coefficients)."""
+    values: list[list[float]] = [[] for _ in blueprints]
+    for row, blueprint in zip(values, blueprints, strict=True):
+        for _, linear, own in blueprint.free():
+            row += [of_parameter(linear, own)] * (own.stop - own.start)
+    return np.array(values, float)
 
 
 class Cells(NamedTuple):
@@ -78,14 +93,6 @@ def _slopes_of(blueprint: Blueprint, cells: Cells) -> np.ndarray:
     return np.vstack(slopes)
 
 
-def _siblings(blueprint: Blueprint) -> np.ndarray:
-    """Which pairs of coefficients belong to one parameter that has a link."""
-    pairs = np.zeros((blueprint.count, blueprint.count))
-    for _, _, own in blueprint.free():
-        pairs[own, own] = ~blueprint.has_units[own]
-    return pairs
-
-
 def _likeness(blueprint: Blueprint, positions: np.ndarray) -> Hashable:
     """Equal for blueprints that differ only in their responses."""
     columns = tuple((linear.link, id(linear.columns)) for linear in blueprint.parameters.values())
@@ -105,12 +112,14 @@ class Space:
         firsts = [seen.setdefault(_likeness(each, own[i]), i) for i, each in enumerate(blueprints)]
         kept, self._models = np.unique(firsts, return_inverse=True)
         self.blueprints, self.positions = [blueprints[i] for i in kept], own[kept]
-        self.starts = np.array([spread(blueprint, self.usual_starts + MORE_STARTS) for blueprint in self.blueprints])
+        self.starts = _spreads(self.blueprints, self.usual_starts + MORE_STARTS)
         self.reach = np.array([blueprint.reach for blueprint in self.blueprints])
         self.has_units = np.array([blueprint.has_units for blueprint in self.blueprints])
         self.centre = np.array([blueprint.centre for blueprint in self.blueprints])
         self.to_user = np.array([blueprint.to_user for blueprint in self.blueprints])
-        self._siblings = np.array([_siblings(blueprint) for blueprint in self.blueprints])
+        # Which pairs of coefficients belong to one parameter that has a link.
+        first = _for_each_coefficient(self.blueprints, lambda _, own: own.start)
+        self._siblings = 1.0 * ((first[:, None] == first[:, :, None]) & ~self.has_units[:, None])
         self._cells: dict[int, Cells] = {}
         self._slopes: dict[int, np.ndarray] = {}
 

@@ -1,7 +1,7 @@
 """Everything the engine knows of a model: its pure functions, its parameters' columns and its data."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -101,12 +101,17 @@ class Blueprint:
     def count(self) -> int:
         return self.starts.shape[1]
 
-    def free(self) -> Iterator[tuple[str, Linear, slice]]:
+    def free(self) -> tuple[tuple[str, Linear, slice], ...]:
         """The parameters that have coefficients, each with its slice of z."""
-        first = 0
+        return self._free
+
+    @cached_property
+    def _free(self) -> tuple[tuple[str, Linear, slice], ...]:
+        found, first = [], 0
         for name, linear in self.parameters.items():
             if count := linear.columns.count:
-                yield name, linear, slice(first, first := first + count)
+                found.append((name, linear, slice(first, first := first + count)))
+        return tuple(found)
 
     def given(self, effects: np.ndarray | None) -> "Blueprint":
         """The ordinary model that has these effects as offsets, or none. Its coefficients are the first of these."""
@@ -146,20 +151,22 @@ class Blueprint:
 
     @cached_property
     def reach(self) -> np.ndarray:
-        return np.concatenate([[], *(linear.columns.reach() for _, linear, _ in self.free())])
+        return np.concatenate([[], *[linear.columns.reach for _, linear, _ in self.free()]])
 
     @cached_property
     def has_units(self) -> np.ndarray:
         """Which coefficients have no link, and so are in the data's own units, which may be of any size."""
-        flags = [np.full(linear.columns.count, linear.link == "identity") for _, linear, _ in self.free()]
-        return np.concatenate([np.empty(0, bool), *flags])
+        flags = np.zeros(self.count, bool)
+        for _, linear, own in self.free():
+            flags[own] = linear.link == "identity"
+        return flags
 
     @cached_property
     def centre(self) -> np.ndarray:
         """Ordinary values: the middle of a bounded parameter's range, else the model's first guess."""
         centre = self.starts[0].copy()
         for _, linear, own in self.free():
-            if np.isfinite(LINKS[linear.link].upper):
+            if LINKS[linear.link].upper < np.inf:
                 centre[own] = linear.columns.coefficients(0.0)
         return centre
 
