@@ -31,7 +31,7 @@ from benchmarks.harness import (
 
 OF_SITES, OF_VISITS = ["elev", "forest", "length"], ["date", "ivel"]
 TERMS = {"psi": ["elev", "I(elev**2)", "forest", "length"], "p": ["date", "I(date**2)", "ivel", "length"]}
-ROUNDS = 3
+ROUNDS = 5
 
 
 def community(count: int) -> pd.DataFrame:

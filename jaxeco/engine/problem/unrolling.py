@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Literal
 
-from jaxeco.numerics.logarithm import plain_log
+from jaxeco.numerics import plain
 
 # With more terms than this, a function is slow to compile.
 MOST_TERMS = 1500
@@ -25,9 +25,9 @@ _ENTRYWISE = frozenset(
 )
 # An exponential is faster in a loop of its own.
 _OWN_WAYS = {
-    "log": plain_log,
-    "exp": lambda x: lax.optimization_barrier(lax.exp(x)),
-    "logistic": lambda x: lax.optimization_barrier(lax.logistic(x)),
+    "log": plain.log,
+    "exp": lambda x: lax.optimization_barrier(plain.exp(x)),
+    "logistic": lambda x: lax.optimization_barrier(plain.logistic(x)),
 }
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "bitwise_and", "or": "bitwise_or"}
 # The calls of other functions, and where each keeps its function.
