@@ -95,6 +95,11 @@ def summary_rows(source: Source) -> np.ndarray:
     return found
 
 
+def may_have_summaries(source: Source) -> bool:
+    """Whether any cell of the whole table that it is from could be a summary's label."""
+    return bool(of_whole(source, _with_labels))
+
+
 def is_summary_label(text: str) -> bool:
     match = _LABEL.fullmatch(text)
     return match is not None and match.lastgroup != "ambiguous"

@@ -30,11 +30,11 @@ _TIME_STEPS = {"visit", "season", "occasion"}
 
 
 @lru_cache(maxsize=64)
-def _index_of(terms: tuple[tuple[str, str], ...]) -> pd.MultiIndex:
+def index_of(terms: tuple[tuple[str, str], ...]) -> pd.MultiIndex:
     """Made once for all the groups of a table. Factorising the names here is much quicker than pandas' way."""
-    levels = [sorted({term[i] for term in terms}) for i in range(2)]
-    codes = [[level.index(term[i]) for term in terms] for i, level in enumerate(levels)]
-    return pd.MultiIndex(levels, codes, names=["parameter", "term"], verify_integrity=False)
+    levels = [{name: code for code, name in enumerate(sorted({term[i] for term in terms}))} for i in range(2)]
+    codes = [[level[term[i]] for term in terms] for i, level in enumerate(levels)]
+    return pd.MultiIndex(list(map(list, levels)), codes, names=["parameter", "term"], verify_integrity=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,12 +86,12 @@ class Bound:
     @cached_property
     def index(self) -> pd.MultiIndex:
         """Each coefficient's (parameter, term)."""
-        return _index_of(self.terms).copy()
+        return index_of(self.terms).copy()
 
     @property
     def terms(self) -> tuple[tuple[str, str], ...]:
         """The same in plain Python, which is quicker for hundreds of models."""
-        return tuple((name, term) for name, matrix in self.matrices.items() for term in matrix.names)
+        return tuple([(name, term) for name, matrix in self.matrices.items() for term in matrix.names])
 
     @cached_property
     def coefficients(self) -> Coefficients:

@@ -74,9 +74,13 @@ def check_columns(layout: Layout, roles: Iterable[str], formulas: Iterable[Formu
             _passed.get(key, partial(_passes, table, source, column, columns[column]))
 
 
+def use_of_role(role: str) -> str:
+    return "name" if role in _NOT_MEASURED else "role"
+
+
 @lru_cache(maxsize=64)
 def _of_roles(roles: tuple[str, ...], *named: tuple[str, str]) -> list[tuple[str, str]]:
-    return [(fold(dict(named).get(role, role)), "name" if role in _NOT_MEASURED else "role") for role in roles]
+    return [(fold(dict(named).get(role, role)), use_of_role(role)) for role in roles]
 
 
 @lru_cache(maxsize=256)

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import compress
 from typing import Any, NoReturn, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxeco.columns.source import first_few
-from jaxeco.core.bound import Bound
+from jaxeco.core.bound import Bound, index_of
 from jaxeco.core.quantity import COLUMNS, Coefficients
 from jaxeco.engine.batch.fits import solve_many
 from jaxeco.engine.batch.runner import Options, Runner
@@ -102,9 +103,11 @@ def _errors(fit: Maximum) -> np.ndarray:
     return fit.intervals(_numbered(len(fit.bound.terms)), 0.95, "wald")["se"]
 
 
-def _coefficient_errors(fit: Maximum) -> np.ndarray:
-    to_user = fit.bound.blueprint.to_user
-    return fit.solution.errors(np.eye(len(to_user)), to_user)[0]
+def _coefficient_errors(fits: Sequence[Maximum]) -> np.ndarray:
+    """Of fits with as many coefficients as each other."""
+    solutions = Solution(*map(np.array, zip(*(fit.solution for fit in fits), strict=True)))
+    to_user = np.array([fit.bound.blueprint.to_user for fit in fits])
+    return solutions.errors(np.eye(to_user.shape[1]), to_user)[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,20 +145,21 @@ class Grouped(Stack):
             return pd.DataFrame(rows, self.index, dtype=float)
         columns, places = self._terms
         table = np.full((len(self.fits), len(columns)), np.nan)
-        for row, fit, own in zip(table, fits, places, strict=True):
-            if own and not fit.failed:
-                row[own] = fit.solution.params if what == "params" else _coefficient_errors(fit)
+        sizes = np.array([0 if fit.failed else len(own) for fit, own in zip(fits, places, strict=True)])
+        for size in set(sizes.tolist()) - {0}:
+            alike = list(compress(fits, sizes == size))
+            found = [fit.solution.params for fit in alike] if what == "params" else _coefficient_errors(alike)
+            table[np.flatnonzero(sizes == size)[:, None], list(compress(places, sizes == size))] = found
         return pd.DataFrame(table, self.index, columns.copy())
 
     @cached_property
     def _terms(self) -> tuple[pd.MultiIndex, list[list[int]]]:
         """Every (parameter, term) of any fit, with each parameter's together, and where each fit's own lie."""
         each = [fit.bound.terms for fit in self.fits.values()]
-        pairs = list(dict.fromkeys(pair for own in each for pair in own))
+        pairs = list(dict.fromkeys(pair for own in dict.fromkeys(each) for pair in own))
         order = list(dict.fromkeys(parameter for parameter, _ in pairs))
         place = {pair: i for i, pair in enumerate(sorted(pairs, key=lambda pair: order.index(pair[0])))}
-        columns = pd.MultiIndex.from_tuples(list(place), names=["parameter", "term"])
-        return columns, [[place[pair] for pair in own] for own in each]
+        return index_of(tuple(place)), [list(map(place.__getitem__, own)) for own in each]
 
     def _blocks(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
         table = pd.concat(tables)

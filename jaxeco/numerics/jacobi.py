@@ -15,8 +15,11 @@ _ROUNDING, _MOST_SWEEPS = 1e-14, 15
 _NOTHING = 1e-100
 
 
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """The eigenvectors, as columns, and the eigenvalues, in no order."""
+def eigh(matrix: Array, near: Array) -> tuple[Array, Array]:
+    """The eigenvectors, as columns, and the eigenvalues, in no order.
+
+    `near` is any orthogonal matrix. The nearer it is to the eigenvectors, the fewer sweeps it takes.
+    """
     count = len(matrix)
     size = count + count % 2
     half = size // 2
@@ -48,6 +51,6 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
         return a, vectors, now[2] + 1
 
     scale = jnp.abs(matrix).max() + jnp.finfo(matrix.dtype).tiny
-    first = (jnp.pad(matrix / scale, (0, size - count)), jnp.eye(size, dtype=matrix.dtype), 0)
+    first = (jnp.pad(near.T @ (matrix / scale) @ near, (0, size - count)), jnp.pad(near.T, (0, size - count)), 0)
     a, vectors, _ = lax.while_loop(going, swept, first)
     return vectors.T[:count, :count], jnp.diagonal(a)[:count] * scale

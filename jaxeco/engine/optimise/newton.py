@@ -34,6 +34,7 @@ class NewtonState(NamedTuple):
     """The best point so far, with the objective and its derivatives there.
 
     `length` is that of the step on trial, and `calm` counts accepted points in a row that met the tolerance.
+    A state that is given `axes` keeps the latest eigenvectors there, and finds the next from them without LAPACK.
     """
 
     params: Any
@@ -43,6 +44,7 @@ class NewtonState(NamedTuple):
     radius: Any
     length: Any
     calm: Any
+    axes: Any = None
 
     @property
     def done(self) -> Any:
@@ -50,7 +52,7 @@ class NewtonState(NamedTuple):
         return (self.calm >= 2) | ~(self.radius > LEAST_RADIUS)
 
 
-def newton(reach: Array, has_units: Array, fused: bool = False) -> "optax.GradientTransformationExtraArgs":
+def newton(reach: Array, has_units: Array) -> "optax.GradientTransformationExtraArgs":
     """Minimise by Newton steps. `update` takes the objective as `value=` and its Hessian as `hessian=`.
 
     Each call judges the point that the last one proposed, so the line search needs no loop of its own: a
@@ -59,7 +61,7 @@ def newton(reach: Array, has_units: Array, fused: bool = False) -> "optax.Gradie
     so that a flat direction neither runs away nor holds the others back.
 
     `reach` is how far each coordinate moves the predictors. Coordinates that `has_units` are scaled by
-    their own curvature. With `fused`, it calls no library.
+    their own curvature.
     """
     import optax  # slow to import, and not needed by a program that comes from the disk
 
@@ -75,26 +77,28 @@ def newton(reach: Array, has_units: Array, fused: bool = False) -> "optax.Gradie
         trial = (params, value, grad, hessian)
         best, value, grad, hessian = (lax.select(better, *pair) for pair in zip(trial, state, strict=False))
         radius = lax.select(better, lax.max(state.radius, 2 * state.length), state.length / 4)
-        step, length, decrement = _step(grad, hessian, radius, reach, has_units, fused)
+        step, length, decrement, axes = _step(grad, hessian, radius, reach, has_units, state.axes)
         calm = (state.calm + 1) * (decrement < TOLERANCE)
-        return best + step - params, NewtonState(best, value, grad, hessian, radius, length, calm)
+        return best + step - params, NewtonState(best, value, grad, hessian, radius, length, calm, axes)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _step(grad: Array, hessian: Array, radius: Array, reach: Array, has_units: Array, fused: bool) -> tuple[Array, ...]:
-    """The step, its length, and twice the gain that a full Newton step promises."""
+def _step(grad: Array, hessian: Array, radius: Array, reach: Array, has_units: Array, axes: Any) -> tuple[Any, ...]:
+    """The step, its length, twice the gain that a full Newton step promises, and the next `axes`."""
     curvature = jnp.abs((hessian * jnp.eye(len(grad), dtype=grad.dtype)).sum(axis=0))
     own_unit = _ERRORS_IN_A_STEP * lax.rsqrt(curvature + _NO_CURVATURE)
     scale = lax.select(has_units & (curvature > 0), own_unit, jnp.ones_like(grad))
-    vectors, values = (jacobi.eigh if fused else _eigh)(hessian * scale * scale[:, None])
+    scaled = hessian * scale * scale[:, None]
+    vectors, values = _eigh(scaled) if axes is None else jacobi.eigh(scaled, axes)
     values = jnp.abs(values)
     values = jnp.maximum(values, _LEAST_EIGENVALUE * values.max() + _NO_EIGENVALUE)
     slopes, reaches = (grad * scale) @ vectors, jnp.sqrt(reach**2 @ vectors**2)
     pull = jnp.abs(slopes) * reaches
     creeping = (values < _CREEPING_CURVATURE) & (pull > _CREEPING_STEP * values)
     moves = -slopes / jnp.maximum(values / (1 + (_STRETCH - 1) * creeping), pull / radius)
-    return scale * (vectors @ moves), (jnp.abs(moves) * reaches).max(), slopes @ (slopes / values)
+    length, decrement = (jnp.abs(moves) * reaches).max(), slopes @ (slopes / values)
+    return scale * (vectors @ moves), length, decrement, None if axes is None else vectors
 
 
 def _plain_eigh(matrices: Array) -> tuple[Array, Array]:

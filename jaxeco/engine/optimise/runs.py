@@ -44,6 +44,9 @@ class Progress(NamedTuple):
     trial: Any
     state: NewtonState
 
+    def with_axes(self, axes: Any) -> "Progress":
+        return self._replace(state=self.state._replace(axes=axes))
+
     def is_at(self, goal: Goal) -> Any:
         """Whether it has come to the goal, and has been no higher."""
         return goal.holds(self.trial) & (-self.state.value <= goal.height)
@@ -76,7 +79,7 @@ def _over_lanes(run: Callable[..., Any], pool: Pool, lanes: Lanes, more: tuple, 
 @compiled(static=("together", "fused"), brief=True, short_sums=True)
 def newton_runs(pool: Pool, lanes: Lanes, progress: Progress, together: bool, fused: bool = False) -> Progress:
     def run(objective: Objective, lane: Lanes, progress: Progress) -> Progress:
-        basis, optimizer = lane.basis, newton(lane.reach, lane.has_units, fused)
+        basis, optimizer = lane.basis, newton(lane.reach, lane.has_units)
         frozen = jnp.eye(len(basis)) * (basis == 0).all(axis=0)
 
         def going(now: _Ascent) -> Array:
@@ -89,7 +92,8 @@ def newton_runs(pool: Pool, lanes: Lanes, progress: Progress, together: bool, fu
             move, state = optimizer.update(-slope @ basis, state, trial, value=-value, hessian=curvature)
             return _Ascent(Progress(trial + move, state), now.taken + 1)
 
-        return lax.while_loop(going, step, _Ascent(progress, 0)).progress
+        first = progress.with_axes(jnp.eye(len(basis)) if fused else None)
+        return lax.while_loop(going, step, _Ascent(first, 0)).progress.with_axes(None)
 
     return _over_lanes(run, pool, lanes, (progress,), together)
 

@@ -74,7 +74,8 @@ def _cells_of(blueprint: Blueprint) -> Cells:
                 # A rare level is at an end of its own column, so the ends are always kept.
                 ends = np.concatenate([chunk.argmin(axis=0), chunk.argmax(axis=0)])
                 kept, counts = np.append(kept[::stride], ends), np.append(counts[::stride] * stride, ends * 0 + 1)
-            columns.append(np.pad(chunk[kept], [(0, 0), (own.start, blueprint.count - own.stop)]))
+            columns.append(np.zeros((len(kept), blueprint.count)))
+            columns[-1][:, own] = chunk[kept]
             shares.append(counts / linear.columns.cells)
     return Cells(np.vstack(columns), np.concatenate(shares))
 
@@ -85,8 +86,9 @@ def _slopes_of(blueprint: Blueprint, cells: Cells) -> np.ndarray:
         if linear.link == "logit" and linear.columns.count > 1:
             level = np.zeros(blueprint.count)
             level[own] = linear.columns.coefficients(1.0) - linear.columns.coefficients(0.0)
+            own_cells = cells.columns[cells.columns[:, own].any(axis=1)]
             for column in blueprint.from_user.T[own]:
-                values = cells.columns[cells.columns[:, own].any(axis=1)] @ column
+                values = own_cells @ column
                 if len(np.unique(np.round(values / np.abs(values).max(), 9))) > _LEVELS_OF_A_DUMMY:
                     centred = column - level * (level @ column)
                     slopes.append(centred / np.linalg.norm(centred))

@@ -21,8 +21,9 @@ from jaxeco.engine.problem.likelihood import (
     weighted_sum,
     with_summaries,
 )
-from jaxeco.engine.problem.loops import Loop, kinds_of, loop_for
+from jaxeco.engine.problem.loops import Loop, loop_for
 from jaxeco.engine.problem.packing import CACHED_WORK, Part, Predictor, Problem
+from jaxeco.engine.problem.stacking import shape_of
 from jaxeco.engine.runtime.compiling import compiled
 
 # A chance is 2e-9 at this logit, so that even a product of several has finite derivatives.
@@ -63,12 +64,12 @@ def derivatives(problem: Problem, z: Array, in_turn: bool = False) -> tuple[Arra
 
 def is_plain(problem: Problem) -> bool:
     """Whether its summaries, and its derivatives `in_turn`, are plain arithmetic throughout."""
-    return all(map(chain.suits_a_loop, problem.parts)) and _is_plain(*kinds_of(problem))
+    return all(map(chain.suits_a_loop, problem.parts)) and _is_plain(*shape_of(problem))
 
 
 @lru_cache(maxsize=64)
 def _is_plain(structure: Any, kinds: tuple) -> bool:
-    problem = jax.tree.unflatten(structure, kinds)
+    problem = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*kind) for kind in kinds])
     ready, z = jax.eval_shape(summarised, problem), jax.ShapeDtypeStruct((problem.count,), float)
     summaries = (loop_for(_summaries, part, replace(problem, parts=())) for part in problem.parts)
     return all(summaries) and all(_loop(ready, part, z) for part in ready.parts)

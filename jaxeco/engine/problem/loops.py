@@ -5,7 +5,6 @@ between those loops than in them. Written out as plain arithmetic, all of a unit
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -64,20 +63,10 @@ def loop_for(function: Callable[..., Any], of_units: Any, *others: Any) -> Loop 
     The arrays `of_units` are scalars, or have the units or 1 on their last axis. Only shapes and types matter.
     """
     unit = jax.tree.map(lambda a: jax.ShapeDtypeStruct((*a.shape[:-1], 1) if a.shape else (), a.dtype), of_units)
-    return _loop(function, *kinds_of((unit, *others)))
-
-
-def kinds_of(tree: Any) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
-    """A tree's structure, and its leaves without their values."""
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-
-
-@lru_cache(maxsize=64)
-def _loop(function: Callable[..., Any], structure: Any, kinds: tuple[jax.ShapeDtypeStruct, ...]) -> Loop | None:
     try:
-        arguments = [unknown(kind.shape) for kind in kinds]
-        program = jax.make_jaxpr(function)(*jax.tree.unflatten(structure, kinds))
+        arguments = [unknown(leaf.shape) for leaf in jax.tree.leaves((unit, *others))]
+        # A new function is traced anew, and so sees the current values of any variables that a user's model reads.
+        program = jax.make_jaxpr(lambda *given: function(*given))(unit, *others)
         return Loop(arguments, written_out(program, arguments), next((each.dtype for each in program.out_avals), None))
     except UnsuitedError:
         return None

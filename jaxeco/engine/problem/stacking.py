@@ -49,7 +49,7 @@ class Placed(NamedTuple):
         return cls(problem, np.arange(blueprint.count))
 
 
-def shape_of(tree: Any) -> Hashable:
+def shape_of(tree: Any) -> tuple[Hashable, tuple]:
     """Equal for problems that one executable can take."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)

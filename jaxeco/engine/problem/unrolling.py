@@ -7,13 +7,15 @@ become chains of terms, changes of shape vanish, and the many terms that are kno
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxeco.numerics import plain
+
+if TYPE_CHECKING:
+    from jax.extend.core import ClosedJaxpr  # slow to import
 
 # With more terms than this, a function is slow to compile.
 MOST_TERMS = 1500
@@ -53,7 +55,7 @@ def unknown(shape: tuple[int, ...]) -> np.ndarray:
     return np.array([Term() for _ in np.ndindex(shape)], object).reshape(shape)
 
 
-def written_out(program: ClosedJaxpr, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
+def written_out(program: "ClosedJaxpr", arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
     """The entries of a traced function's results."""
     return _Writer().run(program, arguments)
 
@@ -74,12 +76,12 @@ class _Writer:
     def __init__(self) -> None:
         self._terms: dict[tuple, Term] = {}
 
-    def run(self, program: ClosedJaxpr, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def run(self, program: "ClosedJaxpr", arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
         names = [*program.jaxpr.constvars, *program.jaxpr.invars]
         arrays = dict(zip(names, [*map(_known, program.consts), *arguments], strict=True))
 
         def read(name: Any) -> np.ndarray:
-            return _known(name.val) if isinstance(name, Literal) else arrays[name]
+            return _known(name.val) if hasattr(name, "val") else arrays[name]
 
         for step in program.jaxpr.eqns:
             name, operands = step.primitive.name, list(map(read, step.invars))

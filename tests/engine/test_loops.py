@@ -1,0 +1,85 @@
+"""A function that is written out entry by entry, or compiled as one kernel, gives what it gave before."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from surveys import survey
+
+import jaxeco as je
+from jaxeco.engine.optimise import multistart
+from jaxeco.engine.problem.loops import loop_for
+from jaxeco.engine.runtime.compiling import can_fuse, compiled
+from jaxeco.numerics.precision import float64
+
+RNG = np.random.default_rng(0)
+UNITS = {"a": RNG.normal(size=(2, 3, 40)), "flag": RNG.random((3, 40)) < 0.5, "same": RNG.normal(size=(3, 1))}
+OF_ONE_UNIT = {
+    "products": lambda a, flag, same, z: (a @ z) @ a @ jnp.outer(same, z) + jnp.einsum("ij,ik->ijk", a, a).sum((0, 1)),
+    "reductions": lambda a, flag, same, z: a.max(axis=0) * flag.any() + a.prod(axis=0) - a.min() * flag.all(),
+    "arranging": lambda a, flag, same, z: jnp.pad(jnp.concatenate([a.T[::2], jnp.stack([z, same], axis=1)]), (1, 2)),
+    "choices": lambda a, flag, same, z: jnp.where(flag & (a > 0), jnp.clip(a, -0.5, 0.5), jnp.arange(3) * flag),
+    "known zeros": lambda a, flag, same, z: np.eye(3)[:2] @ z + 0 / (1 + a[:, 0] ** 2) - jnp.split(a[0], [1])[1],
+    "a Hessian": lambda a, flag, same, z: jax.hessian(lambda z: jnp.log(jax.nn.sigmoid(a @ z) + jnp.exp(z[0])).sum())(
+        z
+    ),
+}
+needs_fusing = pytest.mark.skipif(not can_fuse(), reason="this version of JAX has no single kernels")
+
+
+def over_units(of_one):
+    def total(units, z):
+        same = units["same"][:, 0]
+        return jax.vmap(lambda a, flag: of_one(a, flag, same, z), -1)(units["a"], units["flag"]).sum(axis=0)
+
+    return total
+
+
+@pytest.mark.parametrize("name", OF_ONE_UNIT)
+def test_a_loop_gives_the_sum_over_units(name):
+    total, z = over_units(OF_ONE_UNIT[name]), RNG.normal(size=3)
+    with float64():
+        (found,) = jax.jit(loop_for(total, UNITS, z).sums)(UNITS, z)
+        np.testing.assert_allclose(found, jax.jit(total)(UNITS, z), rtol=1e-12, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "of_one",
+    [
+        lambda a, flag, same, z: jnp.sort(z),
+        lambda a, flag, same, z: z[flag.sum()],
+        lambda a, flag, same, z: jax.lax.fori_loop(0, 3, lambda _, x: x * x, z),
+        lambda a, flag, same, z: jnp.exp(a[0, 0] * np.arange(1000) + z[0]).sum(),
+    ],
+    ids=["a sort", "an index", "a loop", "too long"],
+)
+def test_what_cannot_be_written_out_has_no_loop(of_one):
+    with float64():
+        assert loop_for(over_units(of_one), UNITS, np.ones(3)) is None
+
+
+@needs_fusing
+@pytest.mark.parametrize("unread", [np.ones(2), np.ones(0)])
+def test_one_kernel_may_have_arguments_that_it_never_reads(unread):
+    program = compiled(static=("fused",))(lambda x, unread, fused: jax.lax.fori_loop(0, 3, lambda _, x: x @ x, x))
+    with float64():
+        np.testing.assert_allclose(program(2 * np.eye(40), unread, fused=True), 256 * np.eye(40))
+
+
+@needs_fusing
+def test_a_fused_search_of_sparse_species_agrees_with_the_usual_one(monkeypatch):
+    table = pd.concat([survey(sites=40, seed=seed).assign(species=seed) for seed in range(50)])
+    fused, newton_runs = [], multistart.newton_runs
+    monkeypatch.setattr(multistart, "newton_runs", lambda *a, **k: fused.append(k["fused"]) or newton_runs(*a, **k))
+    monkeypatch.setattr(multistart, "_TINY_SIZE", 0)
+    with warnings.catch_warnings(action="ignore", category=je.FitWarning):
+        fits = je.Occupancy.fit_by(table, "species", psi="x + y", p="w")
+        assert all(fused) and set(fits.status) == {"converged", "boundary"}
+        monkeypatch.setattr(multistart, "can_fuse", lambda: False)
+        usual = je.Occupancy.fit_by(table, "species", psi="x + y", p="w")
+    pd.testing.assert_series_equal(fits.status, usual.status)
+    np.testing.assert_allclose(fits.loglik, usual.loglik, atol=1e-6)
+    np.testing.assert_allclose(fits.se[fits.status == "converged"], usual.se[fits.status == "converged"], rtol=1e-4)
