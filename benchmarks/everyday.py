@@ -7,6 +7,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -144,7 +145,8 @@ def batch_rates() -> dict[str, float]:
     rates = {}
     for name, (batch, n) in batches.items():
         batch(scaled(n))
-        rates[name] = scaled(n) / timed(lambda batch=batch, n=n: batch(scaled(n)))[1]
+        seconds = [timed(partial(batch, scaled(n)))[1] for _ in range(ROUNDS)]
+        rates[name] = scaled(n) / float(np.median(seconds))
     return rates
 
 

@@ -1,4 +1,4 @@
-"""Replicates of one model: drawn, and given a first pass from the parent's estimate, in vmapped blocks."""
+"""Replicates of one model: drawn, and given a first pass from the parent's estimate, in vmapped blocks or in turn."""
 
 import threading
 from dataclasses import dataclass, field
@@ -18,10 +18,11 @@ from jaxeco.engine.optimise.space import Space
 from jaxeco.engine.optimise.warm import Refit, Warm, warm_refit
 from jaxeco.engine.problem.blueprint import Blueprint
 from jaxeco.engine.problem.datasets import Dataset, attach, draw, replicate_key, seed_words
+from jaxeco.engine.problem.derivatives import is_plain
 from jaxeco.engine.problem.misfit import misfit
 from jaxeco.engine.problem.packing import Problem, pack
 from jaxeco.engine.problem.stacking import Placed
-from jaxeco.engine.runtime.compiling import in_float64
+from jaxeco.engine.runtime.compiling import can_fuse, compiled, in_float64
 from jaxeco.numerics.precision import float64
 
 # A block of about this many numbers keeps its gradient in a core's cache. A longer one waits for its slowest.
@@ -44,6 +45,11 @@ def simulate_one(index: Any, problem: Problem, z: Any, seed: Any, *, kind: str, 
 
 def refit_one(dataset: Dataset, problem: Problem, warm: Warm) -> Refit:
     return warm_refit(attach(problem, dataset), warm)
+
+
+@compiled(static=("fused",), brief=True, short_sums=True)
+def refit_in_turn(datasets: Dataset, problem: Problem, warm: Warm, fused: bool) -> Refit:
+    return jax.lax.map(lambda dataset: warm_refit(attach(problem, dataset), warm, in_turn=True), datasets)
 
 
 def _solve(dataset: Dataset, problem: Problem) -> Solution:
@@ -182,6 +188,14 @@ class Replicates:
         with float64(self.dtype == "float64"):
             return jax.tree.map(np.asarray, mapped(function, devices, self.block_length(devices))(*arguments))
 
+    @in_float64
+    def refits(self, datasets: Dataset, ready: Ready, devices: tuple) -> Refit:
+        """The first pass. A processor is fastest with one data set at a time, if all its work can be one kernel."""
+        is_processor = len(devices) == 1 and not hardware.is_accelerator(devices[0])
+        if is_processor and self.dtype == "float64" and can_fuse() and is_plain(self.fitted.placed.problem):
+            return jax.tree.map(np.asarray, refit_in_turn(datasets, ready.problem, ready.warm, fused=True))
+        return self.call(refit_one, devices, datasets, ready.problem, ready.warm)
+
     def misfits(self, datasets: Dataset, params: np.ndarray, devices: tuple) -> np.ndarray:
         """For the first data sets of a span, which have these estimates."""
         z = np.zeros((len(jax.tree.leaves(datasets)[0]), params.shape[1]))
@@ -194,7 +208,7 @@ class Replicates:
         if self.has_closed_form:
             rows = _cast(self.call(_solve, devices, datasets, ready.problem), "float64")._asdict()
         else:
-            rows = self._rows_of(self.call(refit_one, devices, datasets, ready.problem, ready.warm), ready.warm)
+            rows = self._rows_of(self.refits(datasets, ready, devices), ready.warm)
         rows |= {name: np.asarray(array, dtype=float) for name, array in datasets.shared.items()}
         if self.with_misfit:
             rows["misfit"] = self.misfits(datasets, rows["params"], devices)
@@ -241,7 +255,7 @@ class Replicates:
             return ready
 
         def information(indices: np.ndarray, devices: tuple) -> Rows:
-            fits = self.call(refit_one, devices, self.draw(ready.source, indices, devices), ready.problem, ready.warm)
+            fits = self.refits(self.draw(ready.source, indices, devices), ready, devices)
             return {"information": fits.information[: len(indices)]}
 
         pilots = np.arange(np.clip(_SPAN_SIZE // self._problem.size, 1, _PILOTS))

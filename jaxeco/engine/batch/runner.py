@@ -19,6 +19,7 @@ from jaxeco.engine.optimise import hardware
 from jaxeco.engine.optimise.search import Search
 from jaxeco.engine.runtime.compiling import cores, default_device
 from jaxeco.engine.runtime.heap import trimming
+from jaxeco.engine.runtime.threads import one_lapack_thread
 from jaxeco.errors import DataError
 
 Rows = dict[str, np.ndarray]
@@ -184,7 +185,8 @@ def _span(job: Job) -> int:
 
 
 def _compute(job: Job, start: int, stop: int, devices: tuple | None) -> Rows:
-    return job.compute(start, stop, devices or (default_device(),))
+    with one_lapack_thread():
+        return job.compute(start, stop, devices or (default_device(),))
 
 
 @contextmanager

@@ -51,8 +51,8 @@ class Refit(NamedTuple):
     is_regular: Any
 
 
-def warm_refit(problem: Problem, warm: Warm) -> Refit:
-    objective = objective_of(problem)
+def warm_refit(problem: Problem, warm: Warm, in_turn: bool = False) -> Refit:
+    objective = objective_of(problem, in_turn)
     tolerance = _POOLED_TOLERANCE if objective.size < _POOLED_SIZE else _TOLERANCE
     tolerance = tolerance if warm.z.dtype == jnp.float64 else _SINGLE_TOLERANCE
     z = descend(lambda z: -objective.gradient(z), warm.z, bfgs(warm.covariance, warm.reach), tolerance, warm.steps)

@@ -13,8 +13,8 @@ from jaxeco.engine.random.blocks import find_blocks, integration_for
 from jaxeco.engine.random.integrals import MOST_DOUBLINGS, Nodes, integrate, quadrature_nodes, sampled_values
 from jaxeco.engine.random.modes import MOST_STARTS, Modes
 from jaxeco.engine.random.packing import Effects, Mixed, pack_mixed, positions
-from jaxeco.engine.random.threads import one_lapack_thread
 from jaxeco.engine.runtime.compiling import default_device, in_float64
+from jaxeco.engine.runtime.threads import one_lapack_thread
 
 # Quadrature is fine enough when doubling its nodes changes the log-likelihood by less than this.
 _SETTLED = 1e-5

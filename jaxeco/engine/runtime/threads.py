@@ -1,7 +1,7 @@
-"""Keeping LAPACK to one thread while the dense effects are factorised.
+"""Keeping LAPACK to one thread during a batch, and while the dense effects are factorised.
 
 Its threads wait for each other at every few columns. For matrices of this size that gains little on an idle machine,
-and on a busy one, as during a batch, it made a spatial field 10 times slower.
+and on a busy one it made a spatial field 10 times slower.
 """
 
 import threading
