@@ -28,6 +28,7 @@ from jaxeco.numerics.precision import float64
 # A block of about this many numbers keeps its gradient in a core's cache. A longer one waits for its slowest.
 _BLOCK_SIZE, _LONGEST_BLOCK = 23_000, 256
 # Matrix products pay from about 8 data sets on, so large ones still go together while their Hessians' work fits.
+# With room for under half as many, they are faster apart.
 _PRODUCTS_PAY, _HESSIAN_WORK = 8, 730_000
 # A span, which is one call, has about so many numbers, in at most so many blocks.
 _SPAN_SIZE, _MOST_BLOCKS = 1 << 19, 32
@@ -128,6 +129,7 @@ class Replicates:
     def _processor_block(self, devices: tuple) -> int:
         problem = self.fitted.placed.problem
         together = min(_PRODUCTS_PAY, _HESSIAN_WORK // (problem.size * max(problem.count, 1)))
+        together = together if 2 * together >= _PRODUCTS_PAY else 1
         return hardware.power_of_2(min(_LONGEST_BLOCK, max(_BLOCK_SIZE // problem.size, together)))
 
     @in_float64
