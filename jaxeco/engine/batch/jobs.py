@@ -194,9 +194,10 @@ class Replicates:
     def refits(self, datasets: Dataset, ready: Ready, devices: tuple) -> Refit:
         """The first pass. A processor is fastest with one data set at a time, if all its work can be one kernel."""
         is_processor = len(devices) == 1 and not hardware.is_accelerator(devices[0])
-        if is_processor and self.dtype == "float64" and can_fuse() and is_plain(self.fitted.placed.problem):
+        if not (is_processor and can_fuse() and is_plain(self.fitted.placed.problem)):
+            return self.call(refit_one, devices, datasets, ready.problem, ready.warm)
+        with float64(self.dtype == "float64"):
             return jax.tree.map(np.asarray, refit_in_turn(datasets, ready.problem, ready.warm, fused=True))
-        return self.call(refit_one, devices, datasets, ready.problem, ready.warm)
 
     def misfits(self, datasets: Dataset, params: np.ndarray, devices: tuple) -> np.ndarray:
         """For the first data sets of a span, which have these estimates."""
