@@ -113,9 +113,8 @@ def column_keys(source: Source, columns: Collection[str]) -> tuple[Hashable, ...
             continue
         kind, values = known.arrays.get(column) or _array(whole, column)
         if values is None or rows is None:
-            keys[column] = hashed_once(
-                _series_key(source.frame[column]) if values is None else _array_key(kind, values)
-            )
+            own = _series_key(source.frame[column]) if values is None else _array_key(kind, values)
+            keys[column] = hashed_once(own)
             continue
         # The bytes of text are its addresses, which stay as they are while the whole's array is kept.
         place, cells = (column, len(rows)), (values := values[rows]).tobytes()

@@ -10,6 +10,7 @@ import pytest
 from surveys import survey
 
 import jaxeco as je
+from jaxeco.engine.batch import jobs
 from jaxeco.engine.optimise import multistart
 from jaxeco.engine.problem.loops import loop_for
 from jaxeco.engine.runtime.compiling import can_fuse, compiled
@@ -53,8 +54,9 @@ def test_a_loop_gives_the_sum_over_units(name):
         lambda a, flag, same, z: z[flag.sum()],
         lambda a, flag, same, z: jax.lax.fori_loop(0, 3, lambda _, x: x * x, z),
         lambda a, flag, same, z: jnp.exp(a[0, 0] * np.arange(1000) + z[0]).sum(),
+        lambda a, flag, same, z: jnp.broadcast_to(z[0], 1200).sum(),
     ],
-    ids=["a sort", "an index", "a loop", "too long"],
+    ids=["a sort", "an index", "a loop", "too many terms", "too long a chain"],
 )
 def test_what_cannot_be_written_out_has_no_loop(of_one):
     with float64():
@@ -83,3 +85,16 @@ def test_a_fused_search_of_sparse_species_agrees_with_the_usual_one(monkeypatch)
     pd.testing.assert_series_equal(fits.status, usual.status)
     np.testing.assert_allclose(fits.loglik, usual.loglik, atol=1e-6)
     np.testing.assert_allclose(fits.se[fits.status == "converged"], usual.se[fits.status == "converged"], rtol=1e-4)
+
+
+@needs_fusing
+@pytest.mark.parametrize("kind", ["parametric", "nonparametric"])
+def test_a_fused_bootstrap_agrees_with_the_vmapped_one(kind, monkeypatch):
+    fit, calls, in_turn = je.Occupancy(survey(), psi="x", p="w").fit(), [], jobs.refit_in_turn
+    monkeypatch.setattr(jobs, "refit_in_turn", lambda *a, **k: calls.append(1) or in_turn(*a, **k))
+    fused = fit.bootstrap(40, kind)
+    monkeypatch.setattr(jobs, "can_fuse", lambda: False)
+    usual = fit.bootstrap(40, kind)
+    assert calls and set(fused.status) == {"converged"}
+    for what in ("params", "se", "loglik"):
+        np.testing.assert_allclose(getattr(fused, what), getattr(usual, what), rtol=1e-7)

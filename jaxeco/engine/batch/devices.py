@@ -19,12 +19,12 @@ def mapped(function: Callable, devices: tuple, block: int, **settings: Any) -> A
     Several blocks to a call share one scratch buffer; a fresh one costs as much in page faults as a block does.
     """
 
+    together = block if block > 1 else None
+
     def local(items: Any, *shared: Any) -> Any:
         # Unless told, recent GPUs multiply float32 with only ten bits of mantissa, which fails the first pass.
         with nullcontext() if jax.config.jax_enable_x64 else jax.default_matmul_precision("highest"):  # type: ignore[attr-defined]
-            return lax.map(
-                lambda item: function(item, *shared, **settings), items, batch_size=block if block > 1 else None
-            )
+            return lax.map(lambda item: function(item, *shared, **settings), items, batch_size=together)
 
     def run(items: Any, *shared: Any) -> Any:
         if len(devices) == 1:

@@ -98,7 +98,8 @@ class Runner:
             store = Checkpoint(self.checkpoint, [job.identity(self.devices) for job in jobs])
 
         handles = self._handles(jobs)
-        with trimming(), progress_bar(label, sum(job.count for job in jobs), self.progress) as advance:
+        total = sum(job.count for job in jobs)
+        with trimming(), one_lapack_thread(), progress_bar(label, total, self.progress) as advance:
 
             def keep(span: Span, rows: Rows) -> None:
                 number, start, stop = span
@@ -185,8 +186,7 @@ def _span(job: Job) -> int:
 
 
 def _compute(job: Job, start: int, stop: int, devices: tuple | None) -> Rows:
-    with one_lapack_thread():
-        return job.compute(start, stop, devices or (default_device(),))
+    return job.compute(start, stop, devices or (default_device(),))
 
 
 @contextmanager

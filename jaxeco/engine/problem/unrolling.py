@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from jax.extend.core import ClosedJaxpr  # slow to import
 
 # With more terms than this, a function is slow to compile.
-MOST_TERMS = 1500
+_MOST_TERMS = 1500
+# Terms are worked out by recursion, so no chain of them may be longer than this.
+_LONGEST_CHAIN = 200
 # The operations on single entries that a processor can do for several units at once.
 _ENTRYWISE = frozenset(
     {"abs", "add", "add_any", "clamp", "div", "integer_pow", "max", "min", "mul", "neg", "sign", "square", "sub"}
@@ -47,6 +49,7 @@ class Term:
     operation: Callable[..., Array] | None = None
     operands: tuple = ()
     types: tuple = ()
+    depth: int = 0
 
 
 def unknown(shape: tuple[int, ...]) -> np.ndarray:
@@ -61,7 +64,7 @@ def written_out(program: "ClosedJaxpr", arguments: Sequence[np.ndarray]) -> list
 
 
 def _require_few(shape: tuple[int, ...]) -> None:
-    if not 0 < np.prod(shape) <= MOST_TERMS:
+    if not 0 < np.prod(shape) <= _MOST_TERMS:
         raise UnsuitedError
 
 
@@ -120,8 +123,10 @@ class _Writer:
         def term(*operands: Any) -> Any:
             if (simpler := _simplified(name, operands, params)) is not None:
                 return simpler
-            _require_few((len(self._terms) + 1,))
-            return self._terms.setdefault((name, *params.items(), types, *operands), Term(operation, operands, types))
+            new = Term(operation, operands, types, 1 + max(getattr(each, "depth", 0) for each in operands))
+            if len(self._terms) > _MOST_TERMS or new.depth > _LONGEST_CHAIN:
+                raise UnsuitedError
+            return self._terms.setdefault((name, *params.items(), types, *operands), new)
 
         return np.frompyfunc(term, len(types), 1)
 

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -26,5 +27,5 @@ def as_one_kernel(function: Callable[..., Any], *arrays: Array) -> tuple[Any, Ar
         return function(*arrays), sum(array.ravel()[0].astype(float) for array in arrays)
 
     if not all(array.size for array in arrays):
-        return function(*arrays), jax.numpy.zeros(())
+        return function(*arrays), jnp.zeros(())
     return set_xla_metadata(jax.jit(whole)(), xla_cpu_small_call="true", inlineable="false")
