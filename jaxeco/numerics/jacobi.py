@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 # It stops when no entry is more than this share of the geometric mean of the two on its diagonal,
-_OFF_DIAGONAL = 1e-5
-# taking those to be at least this share of the largest. Five sweeps nearly always do it.
+_OFF_DIAGONAL = 1e-9
+# taking those to be at least this share of the largest. Five sweeps nearly always do it. With a looser rule, searches
+# of sparse data part more often from those that use LAPACK.
 _ROUNDING, _MOST_SWEEPS = 1e-14, 15
 # An entry below this share of the largest is left alone, since its square may be 0.
 _NOTHING = 1e-100

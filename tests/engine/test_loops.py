@@ -72,14 +72,31 @@ def test_one_kernel_may_have_arguments_that_it_never_reads(unread):
 
 
 @needs_fusing
+def test_a_program_that_cannot_be_one_kernel_is_compiled_as_usual():
+    program = compiled(static=("fused",))(lambda x, fused: jax.lax.fori_loop(0, 3, lambda _, x: jnp.sort(-x), x))
+    np.testing.assert_array_equal(program(np.array([2.0, 1, 3]), fused=True), [-3, -2, -1])
+
+
+def spied(monkeypatch, module, name):
+    """For each call of a program, whether it was compiled as one kernel."""
+    calls, program = [], getattr(module, name)
+
+    def call(*arguments, **keywords):
+        calls.append('inlineable="false"' in program.executable(*arguments, **keywords).as_text())
+        return program(*arguments, **keywords)
+
+    monkeypatch.setattr(module, name, call)
+    return calls
+
+
+@needs_fusing
 def test_a_fused_search_of_sparse_species_agrees_with_the_usual_one(monkeypatch):
     table = pd.concat([survey(sites=40, seed=seed).assign(species=seed) for seed in range(50)])
-    fused, newton_runs = [], multistart.newton_runs
-    monkeypatch.setattr(multistart, "newton_runs", lambda *a, **k: fused.append(k["fused"]) or newton_runs(*a, **k))
+    fused = [spied(monkeypatch, multistart, name) for name in ("newton_runs", "bfgs_runs")]
     monkeypatch.setattr(multistart, "_TINY_SIZE", 0)
     with warnings.catch_warnings(action="ignore", category=je.FitWarning):
         fits = je.Occupancy.fit_by(table, "species", psi="x + y", p="w")
-        assert all(fused) and set(fits.status) == {"converged", "boundary"}
+        assert list(map(set, fused)) == [{True}, {True}] and set(fits.status) == {"converged", "boundary"}
         monkeypatch.setattr(multistart, "can_fuse", lambda: False)
         usual = je.Occupancy.fit_by(table, "species", psi="x + y", p="w")
     pd.testing.assert_series_equal(fits.status, usual.status)
@@ -90,11 +107,10 @@ def test_a_fused_search_of_sparse_species_agrees_with_the_usual_one(monkeypatch)
 @needs_fusing
 @pytest.mark.parametrize("kind", ["parametric", "nonparametric"])
 def test_a_fused_bootstrap_agrees_with_the_vmapped_one(kind, monkeypatch):
-    fit, calls, in_turn = je.Occupancy(survey(), psi="x", p="w").fit(), [], jobs.refit_in_turn
-    monkeypatch.setattr(jobs, "refit_in_turn", lambda *a, **k: calls.append(1) or in_turn(*a, **k))
+    fit, calls = je.Occupancy(survey(), psi="x", p="w").fit(), spied(monkeypatch, jobs, "refit_in_turn")
     fused = fit.bootstrap(40, kind)
     monkeypatch.setattr(jobs, "can_fuse", lambda: False)
     usual = fit.bootstrap(40, kind)
-    assert calls and set(fused.status) == {"converged"}
+    assert set(calls) == {True} and set(fused.status) == {"converged"}
     for what in ("params", "se", "loglik"):
         np.testing.assert_allclose(getattr(fused, what), getattr(usual, what), rtol=1e-7)

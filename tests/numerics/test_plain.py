@@ -39,6 +39,6 @@ def test_jacobi_finds_even_the_small_eigenvalues_from_any_start(size):
                 vectors, values = map(np.asarray, eigh(matrix, near))
                 largest = np.abs(matrix).max()
                 np.testing.assert_allclose(vectors.T @ vectors, np.eye(size), atol=1e-13)
-                np.testing.assert_allclose(vectors * values @ vectors.T, matrix, atol=2e-5 * largest)
+                np.testing.assert_allclose(vectors * values @ vectors.T, matrix, atol=1e-8 * largest)
                 expected = np.linalg.eigvalsh(matrix)
-                np.testing.assert_allclose(np.sort(values), expected, rtol=1e-4, atol=1e-14 * largest)
+                np.testing.assert_allclose(np.sort(values), expected, rtol=1e-8, atol=1e-14 * largest)
