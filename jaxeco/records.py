@@ -13,7 +13,7 @@ def field_names(kind: Any) -> tuple[str, ...]:
 
 
 def changed(record: T, **changes: Any) -> T:
-    """As `dataclasses.replace`, in a fifth of the time. It runs no `__init__`, and keeps any cached properties."""
+    """As `dataclasses.replace`, but quicker. It runs no `__init__`, and keeps any cached properties."""
     copy = object.__new__(type(record))
     vars(copy).update(vars(record), **changes)
     return copy

@@ -1,7 +1,7 @@
 """The logarithm and the exponential in plain arithmetic, for loops that a processor does four units at a time.
 
-XLA calls the C library for each logarithm, which keeps a loop from using vectors, and its exponential takes twice as
-long as this one. These agree with JAX's to rounding, and are not for differentiating.
+XLA calls the C library for each logarithm, which keeps a loop from using vectors, and its exponential is slower than
+this one. These agree with JAX's to rounding, and are not for differentiating.
 """
 
 import math
