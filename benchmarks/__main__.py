@@ -16,7 +16,8 @@ from typing import Any
 from benchmarks.harness import CORES, OUT, in_new_process
 
 BENCHMARKS = {
-    **dict.fromkeys(["species", "formulas", "many_species", "script", "earlier"], "everyday"),
+    **dict.fromkeys(["species", "formulas", "many_species", "script"], "everyday"),
+    "earlier": "earlier",
     **dict.fromkeys(["willow_tit", "crossbill", "dipper", "indcov1", "scars", "rogers", "float32"], "refits"),
     **dict.fromkeys(["large_fit", "large_cjs", "scaling", "reading"], "scale"),
     **dict.fromkeys(["wanganui", "brachiopods", "willow_tit_nuts", "taxa"], "posteriors"),

@@ -1,4 +1,4 @@
-"""Everyday jobs against unmarked, from the table to the results, and bootstraps against an earlier jaxeco."""
+"""Everyday jobs against unmarked, from the table to the results."""
 
 import itertools
 import os
@@ -7,7 +7,6 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -129,43 +128,6 @@ def many_species() -> list[Result]:
         Result(f"{what} for 3,000 species", "300", large / small, 11, True, figures={unit: large, "for 300": small})
         for what, unit, small, large in zip(("time", "memory"), ("s", "MB"), few, many, strict=True)
     ]
-
-
-def batch_rates() -> dict[str, float]:
-    """Refits a second, once compiled. It uses nothing that the first release lacks."""
-    tit, crossbill = surveys.load("willow_tit"), surveys.load("crossbill")
-    by_season = dict.fromkeys(["gamma", "epsilon", "p"], "C(season)")
-    small = je.Occupancy.design(sites=40, visits=3)
-    batches = {
-        "willow_tit bootstrap": (je.Occupancy(tit, **surveys.WILLOW_TIT).fit().bootstrap, 20_000),
-        "Royle-Nichols bootstrap": (_royle_nichols(tit).fit().bootstrap, 500),
-        "40-site study": (lambda n: small.study({"psi": 0.5, "p": 0.2}, n), 2000),
-        "crossbill bootstrap": (je.DynamicOccupancy(crossbill, **by_season).fit().bootstrap, 600),
-    }
-    rates = {}
-    for name, (batch, n) in batches.items():
-        batch(scaled(n))
-        seconds = [timed(partial(batch, scaled(n)))[1] for _ in range(ROUNDS)]
-        rates[name] = scaled(n) / float(np.median(seconds))
-    return rates
-
-
-def _royle_nichols(table: pd.DataFrame) -> Any:
-    return je.RoyleNichols(table, abundance=surveys.WILLOW_TIT["psi"], r=surveys.WILLOW_TIT["p"])
-
-
-def earlier() -> list[Result]:
-    """`$JAXECO_BASELINE` names a checkout of the version to compare with. The aims are for the first release."""
-    baseline, now = os.environ.get("JAXECO_BASELINE"), batch_rates()
-    before = in_new_process(batch_rates, package=baseline) if baseline else None
-    results = []
-    for (name, rate), target in zip(now.items(), (1, 5, 5, 2), strict=True):
-        if before is None:
-            results.append(Result(name, "an earlier jaxeco (missing)", None, target, figures={"refits/s": rate}))
-        else:
-            figures = {"refits/s": rate, "earlier refits/s": before[name]}
-            results.append(Result(name, "an earlier jaxeco", rate / before[name], target, figures=figures))
-    return results
 
 
 def script() -> list[Result]:

@@ -1,6 +1,8 @@
 """What the benchmarks share: data, clocks, peers and checks of agreement."""
 
+import importlib
 import json
+import multiprocessing
 import os
 import shutil
 import subprocess
@@ -8,6 +10,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -71,16 +74,11 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-def in_new_process(function: Callable, *arguments: Any, cores: int | None = None, package: str | None = None) -> Any:
-    """`function(*arguments)` in a fresh interpreter: for its own peak memory, on fewer cores, or with another jaxeco.
-
-    Fewer `cores` can be had only on Linux. `package` is the folder that holds the other jaxeco.
-    """
-    lines = ["import json, os, sys, benchmarks"]
+def in_new_process(function: Callable, *arguments: Any, cores: int | None = None) -> Any:
+    """`function(*arguments)` in a fresh interpreter: for its own peak memory, or on Linux on fewer `cores`."""
+    lines = ["import json, os, benchmarks"]
     if cores and hasattr(os, "sched_setaffinity"):
         lines.append(f"os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])")
-    if package:
-        lines.append(f"sys.path.insert(0, {package!r})")
     lines += [f"from {function.__module__} import {function.__name__} as f", f"print(json.dumps(f(*{arguments!r})))"]
     code = "\n".join(lines)
     environment = os.environ | {"JAXECO_CACHE": "off"}  # so that a first run compiles
@@ -88,6 +86,17 @@ def in_new_process(function: Callable, *arguments: Any, cores: int | None = None
         [sys.executable, "-c", code], cwd=HERE.parent, env=environment, stdout=subprocess.PIPE, check=True
     )
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def other_process(package: str) -> ProcessPoolExecutor:
+    """An interpreter that stays open, with the jaxeco that is in the folder `package`."""
+    return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _import_from, (package,))
+
+
+def _import_from(package: str) -> None:
+    sys.path.insert(0, package)
+    if not Path(importlib.import_module("jaxeco").__path__[0]).resolve().is_relative_to(Path(package).resolve()):
+        raise ImportError(f"There is no jaxeco in {package}.")
 
 
 def has_r(packages: list[str]) -> bool:
