@@ -41,7 +41,9 @@ def summarise(data: Arrays) -> Arrays:
 def chain(values: Arrays, data: Arrays) -> tuple[forward.Chain, Array | float]:
     """A site's chain, and the log of what was divided out of seasons with many visits."""
     p = values["p"]
-    chances = jnp.where(data["mask"], jnp.where(data["detected"], p, 1 - p), 1)
+    is_seen, is_missed = data["mask"] & data["detected"], data["mask"] & ~data["detected"]
+    # This is p, 1 - p, or 1 without a visit. Its derivatives are cheaper than those of a choice among them.
+    chances = ~is_seen + (is_seen.astype(p.dtype) - is_missed) * p
     if_present, log_scale = counts.scaled_product(jnp.moveaxis(chances, 1, 0))
     if not isinstance(log_scale, float):
         # Only a season with a detection rules absence out, so that a factor can be taken from it.
