@@ -21,7 +21,7 @@ from jaxeco.tables.table import open_table
 
 
 class Siblings:
-    """Of the model `first`, which raised no warning and `is_plain`."""
+    """Of the model `first`, which raised no warning and `can_have_siblings`."""
 
     def __init__(self, first: Bound) -> None:
         recipe = first.recipe
@@ -59,7 +59,7 @@ class Siblings:
         return Bound(recipe, specification, first.parameters, matrices, blueprint, first.rebind)
 
 
-def is_plain(bound: Bound) -> bool:
+def can_have_siblings(bound: Bound) -> bool:
     """Whether its columns come from its own rows' covariates, and from nothing else."""
     source = bound.recipe.source
     is_clear = len(set(map(fold, source.names))) == len(source.names)

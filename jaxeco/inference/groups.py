@@ -105,7 +105,7 @@ def _errors(fit: Maximum) -> np.ndarray:
 
 def _coefficient_errors(fits: Sequence[Maximum]) -> np.ndarray:
     """Of fits with as many coefficients as each other."""
-    solutions = Solution(*map(np.array, zip(*(fit.solution for fit in fits), strict=True)))
+    solutions = Solution.stacked(fit.solution for fit in fits)
     to_user = np.array([fit.bound.blueprint.to_user for fit in fits])
     return solutions.errors(np.eye(to_user.shape[1]), to_user)[0]
 

@@ -12,7 +12,7 @@ from jaxeco.columns.source import Source
 from jaxeco.columns.summaries import summary_rows
 from jaxeco.columns.trust import trusting
 from jaxeco.core.responses import refuse_groups_of_responses
-from jaxeco.core.siblings import Siblings, is_plain
+from jaxeco.core.siblings import Siblings, can_have_siblings
 from jaxeco.engine.batch.runner import Options
 from jaxeco.errors import DataError, DataWarning, TooLittleDataError, warn
 from jaxeco.importing import uncollected
@@ -62,7 +62,7 @@ def models_by(cls: Any, data: Any, by: str | Sequence[str], arguments: Mapping[s
                 models[key] = Unfittable(cls.__name__, str(error))
             else:
                 refuse_groups_of_responses(bound.recipe, bound.specification, names)
-                siblings = Siblings(bound) if may_share and len(caught) == warned and is_plain(bound) else None
+                siblings = Siblings(bound) if may_share and len(caught) == warned and can_have_siblings(bound) else None
     if all(isinstance(model, Unfittable) for model in models.values()):
         raise DataError(next((model.reason for model in models.values()), f"{source.name} has no rows."))
     if caught:

@@ -30,7 +30,7 @@ class Optima(NamedTuple):
     def of(cls, found: Found) -> "Optima":
         """Of one data set."""
         every = (found.solution, *found.others)
-        return cls(np.zeros(len(every), int), Solution(*map(np.array, zip(*every, strict=True))))
+        return cls(np.zeros(len(every), int), Solution.stacked(every))
 
     def preferred(self) -> Solution:
         return self.solutions.take(places_within(self.row) == 0)

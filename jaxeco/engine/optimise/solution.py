@@ -1,5 +1,6 @@
 """A maximum with its verdict, as the engine hands it over."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,10 @@ class Solution(NamedTuple):
     @classmethod
     def failure(cls, count: int) -> "Solution":
         return cls(np.full(count, np.nan), np.nan, np.full((count, count), np.nan), 0, 0, FAILED, np.nan)
+
+    @classmethod
+    def stacked(cls, solutions: Iterable["Solution"]) -> "Solution":
+        return cls(*map(np.array, zip(*solutions, strict=True)))
 
     def take(self, index: Any) -> "Solution":
         return Solution(*(np.asarray(field)[index] for field in self))

@@ -116,15 +116,15 @@ class Alignment:
     """Room for the columns of several formulas: each kind of block is as wide as the widest that any of them has."""
 
     def __init__(self, problems: Sequence[Problem]) -> None:
-        self._parameters = {key: own for problem in problems for key, own in _parameters(problem).items()}
+        parameters = {key: own for problem in problems for key, own in _parameters(problem).items()}
         widths: dict[_Kind, int] = defaultdict(int)
-        for (name, _), predictors in self._parameters.items():
+        for (name, _), predictors in parameters.items():
             for kind, block in zip(_kinds(name, predictors), predictors[0].blocks, strict=True):
                 widths[kind] = max(widths[kind], len(block))
         self._widths = dict(sorted(widths.items()))
         self._firsts = dict(zip(self._widths, np.cumsum([0, *self._widths.values()]).tolist(), strict=False))
         self.count = sum(widths.values())
-        self._widened = {key: self._widen(key[0], own) for key, own in self._parameters.items()}
+        self._widened = {key: self._widen(key[0], own) for key, own in parameters.items()}
 
     def place(self, problem: Problem) -> Placed:
         """One of the problems that it was made for."""
