@@ -25,7 +25,7 @@ def pytest_configure(config):
     os.environ.update(JAX_COMPILATION_CACHE_DIR=kept or folder.name, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.2")
     os.environ.pop("JAXECO_CACHE", None)
     if version("jax").startswith("0.10."):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")  # see engine/runtime/compiling.py
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")  # see engine/runtime/xla.py
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,4 +1,4 @@
-"""The logarithm and the exponential in plain arithmetic, for loops that a processor does four units at a time.
+"""The logarithm and the exponential in plain arithmetic, for loops that a processor does several units at a time.
 
 XLA calls the C library for each logarithm, which keeps a loop from using vectors, and its exponential is slower than
 this one. These agree with JAX's to rounding, and are not for differentiating.

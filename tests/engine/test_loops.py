@@ -13,6 +13,7 @@ import jaxeco as je
 from jaxeco.engine.batch import jobs
 from jaxeco.engine.optimise import multistart
 from jaxeco.engine.problem.loops import loop_for
+from jaxeco.engine.runtime import xla
 from jaxeco.engine.runtime.compiling import can_fuse, compiled
 from jaxeco.numerics.precision import float64
 
@@ -39,12 +40,28 @@ def over_units(of_one):
     return total
 
 
+@pytest.mark.parametrize("is_old", [True, False], ids=["summed at once", "stored first"])
 @pytest.mark.parametrize("name", OF_ONE_UNIT)
-def test_a_loop_gives_the_sum_over_units(name):
+def test_a_loop_gives_the_sum_over_units(name, is_old, monkeypatch):
+    monkeypatch.setattr(xla, "HAS_OLD_GENERATOR", is_old)
     total, z = over_units(OF_ONE_UNIT[name]), RNG.normal(size=3)
     with float64():
         (found,) = jax.jit(loop_for(total, UNITS, z).sums)(UNITS, z)
         np.testing.assert_allclose(found, jax.jit(total)(UNITS, z), rtol=1e-12, atol=1e-12)
+
+
+def test_a_loop_over_many_units_stores_no_terms(monkeypatch):
+    monkeypatch.setattr(xla, "HAS_OLD_GENERATOR", False)
+    many, z = jax.tree.map(lambda a: np.tile(a, 500) if a.shape[-1] > 1 else a, UNITS), np.ones(3)
+    with float64():
+        loop = loop_for(over_units(OF_ONE_UNIT["a Hessian"]), UNITS, z)
+        assert [str(jax.make_jaxpr(loop.sums)(units, z)).count(" reduce[") for units in (UNITS, many)] == [2, 1]
+
+
+@pytest.mark.parametrize("version", [(0, 7, 2), (0, 9, 2), (0, 12, 3), (1, 0, 0)])
+def test_a_version_of_jax_that_has_not_been_tried_gets_no_options(version, monkeypatch):
+    monkeypatch.setattr(xla, "_VERSION", version)
+    assert xla.options(brief=True, short_sums=True) is None and not can_fuse()
 
 
 @pytest.mark.parametrize(

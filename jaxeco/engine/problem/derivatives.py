@@ -24,12 +24,14 @@ from jaxeco.engine.problem.likelihood import (
 from jaxeco.engine.problem.loops import Loop, loop_for
 from jaxeco.engine.problem.packing import CACHED_WORK, Part, Predictor, Problem
 from jaxeco.engine.problem.stacking import shape_of
+from jaxeco.engine.runtime import xla
 from jaxeco.engine.runtime.compiling import compiled
 
 # A chance is 2e-9 at this logit, so that even a product of several has finite derivatives.
 _SAFE_LOGIT = 20
 # The directions of a Hessian are taken all at once while they hold no more than so many runs of units do.
-_DIRECTIONS_TOGETHER = 8
+# The newer code generator makes one quick kernel of a loop over them.
+_DIRECTIONS_TOGETHER = 8 if xla.HAS_OLD_GENERATOR else 2
 
 
 def gradient(problem: Problem, z: Array, in_turn: bool = False) -> Array:

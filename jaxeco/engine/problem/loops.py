@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxeco.engine.problem.packing import CACHED_WORK
 from jaxeco.engine.problem.unrolling import Term, UnsuitedError, unknown, written_out
+from jaxeco.engine.runtime import xla
 
 
 class Loop(NamedTuple):
@@ -53,8 +55,24 @@ class Loop(NamedTuple):
 
         wanted = {entry: i for i, entry in enumerate(dict.fromkeys(e for each in self.results for e in each.flat))}
         terms = [jnp.broadcast_to(value(entry, self.kind), units) for entry in wanted]
-        sums = lax.reduce(terms, [np.zeros((), self.kind)] * len(terms), lambda a, b: list(map(lax.add, a, b)), [0])
+        if not xla.HAS_OLD_GENERATOR and len(terms) * units <= CACHED_WORK:
+            terms = _stored(terms)
+        sums = _reduced(terms, lax.add, 0)
         return [jnp.stack(sums)[np.vectorize(wanted.get, [int])(each)] for each in self.results]
+
+
+def _reduced(terms: list[Array], pairwise: Callable[[Array, Array], Array], axis: int) -> list[Array]:
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    return lax.reduce(terms, zeros, lambda a, b: list(map(pairwise, a, b)), [axis])
+
+
+def _stored(terms: list[Array]) -> list[Array]:
+    """The same vectors, worked out in one loop before any is summed.
+
+    The newer code generator keeps a sum in order, and so would take the units one by one. Only a reduction can have
+    several results, so this reduces over two copies.
+    """
+    return _reduced([jnp.broadcast_to(term[:, None], (len(term), 2)) for term in terms], lambda _, last: last, 1)
 
 
 def loop_for(function: Callable[..., Any], of_units: Any, *others: Any) -> Loop | None:

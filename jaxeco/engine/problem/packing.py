@@ -106,7 +106,7 @@ def pack(
             least = 256 if width <= 8 and cheap else 1
             parts.append(_padded(part, max(_round_up(part.units, 1 if work < _SMALL_WORK / 16 else 4), least)))
         elif purpose == "stack":
-            parts.append(_padded(part, max(_round_up(part.units, 2), _LEAST_STACKED if cheap else 1)))
+            parts.append(_padded(part, _staggered(max(_round_up(part.units, 2), _LEAST_STACKED if cheap else 1))))
         elif at_least:
             parts.append(_padded(part, _round_up(max(part.units, at_least[0]), 5)))
         else:
@@ -171,6 +171,11 @@ def _round_up(n: int, bits: int) -> int:
     """The next number with at most this many leading binary digits."""
     step = 1 << max(n.bit_length() - bits, 0)
     return -(-n // step) * step
+
+
+def _staggered(units: int) -> int:
+    """A few more, if a small part's rows would lie a multiple of 1,024 bytes apart and so collide in the cache."""
+    return units + 8 if units % 128 == 0 and units <= 1024 else units
 
 
 def _local(units: np.ndarray, total: int, positions: np.ndarray) -> np.ndarray:

@@ -12,18 +12,12 @@ from weakref import WeakSet
 import jax
 from jax.stages import Compiled, Lowered
 
-from jaxeco.engine.runtime import fusing, maps, store
+from jaxeco.engine.runtime import fusing, maps, store, xla
 from jaxeco.importing import uncollected
 from jaxeco.numerics.precision import float64
 
 P = ParamSpec("P")
 T = TypeVar("T")
-# XLA refuses an option that it does not know, and these are JAX 0.10's.
-_HAS_OPTIONS = jax.__version__.startswith("0.10.")
-# The older code generator takes half the time, and its code is a little slower.
-_QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
-# The library routines for sums are made for long axes. Over short ones, plain loops are several times as fast.
-_PLAIN_SUMS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
 # The settings of JAX that change a program, and that a thread may hold for a block of code.
 _SETTINGS = ("jax_enable_x64", "jax_default_device", "jax_default_matmul_precision", "jax_threefry_partitionable")
 # Under these, `jax.jit` does more than run the program.
@@ -55,8 +49,8 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def can_fuse() -> bool:
-    """Whether a processor's `Program` may be `fused`. Later versions of JAX would gain little by it."""
-    return _HAS_OPTIONS and not _is_debugging()
+    """Whether a processor's `Program` may be `fused`. Later versions of JAX gain nothing by it."""
+    return xla.HAS_OLD_GENERATOR and xla.is_tried() and not _is_debugging()
 
 
 def _is_debugging() -> bool:
@@ -187,5 +181,4 @@ def _device_of(leaves: list[Any]) -> jax.Device | None:
 
 def compiled(static: tuple[str, ...] = (), brief: bool = False, short_sums: bool = False) -> Callable[[Callable], Any]:
     """Makes a `Program` of one of the engine's outermost functions. A `brief` one takes longer to compile than run."""
-    options = (_QUICK_TO_COMPILE if brief else {}) | (_PLAIN_SUMS if short_sums else {})
-    return partial(Program, static=static, options=options if options and _HAS_OPTIONS else None)
+    return partial(Program, static=static, options=xla.options(brief, short_sums))
