@@ -11,6 +11,7 @@ import pandas as pd
 from jaxeco.columns.instants import DAY, Instants, instants
 from jaxeco.columns.source import Source, fold
 from jaxeco.errors import DataError
+from jaxeco.tables.cameras.clocks import on_clock
 
 PROBLEM = re.compile(r"problem[ ._]?(\d+)[ ._]?(from|to)")
 
@@ -73,10 +74,9 @@ def _zone_of(column: pd.Series, starts: Instants, timezone: str | None) -> tzinf
         return column.dtype.tz
     if timezone is None:
         return None
-    local = pd.to_datetime(starts.exact, unit="ms", utc=True).tz_convert(timezone)
-    shown = local.tz_localize(None).to_numpy().astype("datetime64[ms]").astype(np.int64)
+    zone = pd.Timestamp(0, tz=timezone).tz
     # Most must agree, and not all, since a start in an hour that the clocks skipped was moved on to the next.
-    return local.tz if (shown == starts.wall).mean() >= 0.5 else None
+    return zone if (on_clock(starts.exact, zone) == starts.wall).mean() >= 0.5 else None
 
 
 def require_one_clock(source: Source, column: str, found: Instants) -> None:

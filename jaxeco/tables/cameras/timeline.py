@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from datetime import tzinfo
 
 import numpy as np
-import pandas as pd
 
 from jaxeco.columns.instants import DAY
 from jaxeco.limits import check_limit
+from jaxeco.tables.cameras.clocks import off_clock, on_clock
 from jaxeco.tables.cameras.spells import Deployed
 
 # The numbers that the result holds for each species and visit.
@@ -37,7 +37,7 @@ class Timeline:
         np.minimum.at(origin, site, deployed.start.exact)
         np.maximum.at(last, site, deployed.end)
         origin, last, zone = origin.astype(np.int64), last.astype(np.int64), deployed.zone
-        span = np.maximum(_on_clock(last, zone) - _on_clock(origin, zone), last > origin)
+        span = np.maximum(on_clock(last, zone) - on_clock(origin, zone), last > origin)
         width = int(max(1, min(round(days * DAY), span.max())))
         visits = -(-span // width)
         size = float(visits.sum(dtype=float)) * species
@@ -79,31 +79,11 @@ def _edges(
     """Where each slot starts on the line. A visit in which the clocks change is longer or shorter than the others."""
     site = np.repeat(np.arange(len(visits)), visits + 1)
     number = np.arange(len(site)) - first_slot[site]
-    elapsed = np.maximum(_off_clock(_on_clock(origin, zone)[site] + number * width, zone) - origin[site], 0)
+    elapsed = np.maximum(off_clock(on_clock(origin, zone)[site] + number * width, zone) - origin[site], 0)
     ends = first_slot + visits
     elapsed[ends] = np.maximum(elapsed[ends], last - origin)  # which may be in an hour that occurs twice
     room = elapsed[ends] + 1
     return (np.cumsum(room) - room)[site] + elapsed
-
-
-def _on_clock(exact: np.ndarray, zone: tzinfo | None) -> np.ndarray:
-    """What the zone's clocks showed at these moments."""
-    if zone is None:
-        return exact
-    return _milliseconds(pd.DatetimeIndex(exact.astype("datetime64[ms]"), tz="UTC").tz_convert(zone).tz_localize(None))
-
-
-def _off_clock(wall: np.ndarray, zone: tzinfo | None) -> np.ndarray:
-    """The first moments at which the zone's clocks showed these times, or had passed them."""
-    if zone is None:
-        return wall
-    times = pd.DatetimeIndex(wall.astype("datetime64[ms]"))
-    local = times.tz_localize(zone, ambiguous=np.ones(len(wall), bool), nonexistent="shift_forward")
-    return _milliseconds(local.tz_convert(None))
-
-
-def _milliseconds(times: pd.DatetimeIndex) -> np.ndarray:
-    return times.to_numpy().astype("datetime64[ms]").astype(np.int64)
 
 
 def _union(starts: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
