@@ -12,6 +12,10 @@ import sparse_fits
 from surveys import survey
 
 import jaxeco as je
+from jaxeco.engine.optimise.multistart import lone_climbers
+from jaxeco.engine.optimise.solution import UNIDENTIFIED
+from jaxeco.engine.optimise.verdict import judge
+from jaxeco.engine.problem.packing import pack
 
 FILES = Path(__file__).parent / "files"
 RESAMPLED = FILES.parents[1] / "input/files/occ.csv"
@@ -128,6 +132,16 @@ def test_every_batched_call_takes_an_optimizer():
 def test_a_ridge_that_ends_on_a_boundary_is_a_ridge(shared):
     fit = je.CJS(shared / "data/tidy/dipper.csv", phi="C(occasion)", p="sex * C(occasion)").fit()
     assert (fit.status, fit.rank, fit.aicc) == ("unidentified", 17, pytest.approx(690.03, abs=0.005))
+
+
+@pytest.mark.parametrize("gamma", [-10.4, -20, 12])
+def test_a_parameter_with_no_effect_is_unidentified_however_far_out_a_run_left_it(gamma):
+    """The species is always everywhere, so there is no site to colonise."""
+    table = survey(40, 8).assign(season=lambda t: (t["visit"] - 1) // 2, detected=1)
+    blueprint = je.DynamicOccupancy(table).internal.blueprint
+    climbers = lone_climbers(blueprint, pack(blueprint, "fit"))
+    end = climbers.newton(np.zeros(1, int), np.array([[37, gamma, -42, 35]]) @ blueprint.from_user.T, steps=1)
+    assert judge(climbers, end).status == [UNIDENTIFIED]
 
 
 @pytest.mark.slow

@@ -107,12 +107,19 @@ def _pulled_back(climbers: Climbing, ends: Ends, shape: Shapes, ridges: np.ndarr
         pulled = climbers.newton(ends.row[pulls.end[going]], z[going], steps, pulls.basis[going])
         z[going], gaps[going] = pulled.z, wanted[going] - pulled.loglik
         going = going[~pulled.settled & (_HOPEFUL_SHARE * (gaps[going] - TIE) < pulled.promise(_ROUNDING))]
-    whose = pulls.end[gaps <= TIE]
-    released = on_the_crest(climbers, climbers.newton(ends.row[whose], z[gaps <= TIE]))
+    is_free = gaps < _ROUNDING * (1 + np.abs(wanted))
+    whose, z, is_free = (each[gaps <= TIE] for each in (pulls.end, z, is_free))
+    released = on_the_crest(climbers, climbers.newton(ends.row[whose], z))
     centres = climbers.space.centres(released.row)
-    distance, before = (np.linalg.norm(point - centres, axis=1) for point in (released.z, ends.z[whose]))
+    distance, held, before = (np.linalg.norm(point - centres, axis=1) for point in (released.z, z, ends.z[whose]))
     is_higher = released.loglik > ends.loglik[whose] + _SURE_CHANGE
-    better = np.flatnonzero(shapes(climbers, released).is_top & (is_higher | (distance < before)))
+    is_better = shapes(climbers, released).is_top & (is_higher | (distance < before))
+    # Where a pull costs nothing, rounding alone can carry a released run out again. It then stays where it was held.
+    strayed = np.flatnonzero(is_free & (held < before) & ~np.isin(whose, whose[is_better]))
+    stayed = climbers.newton(released.row[strayed], z[strayed], steps=1)
+    is_better[strayed] = _split(climbers, stayed, shapes(climbers, stayed)) > ridges[whose[strayed]]
+    released, is_higher[strayed], distance[strayed] = released.put(strayed, stayed), False, held[strayed]
+    better = np.flatnonzero(is_better)
     best = better[firsts(whose[better], np.where(is_higher, -released.loglik, np.inf)[better], distance[better])]
     return whose[best], released.take(best)
 
