@@ -57,6 +57,14 @@ def test_a_sparse_study_has_the_verdicts_of_fit(name, n):
     assert max(map(len, differing.values())) <= n // 100, differing
 
 
+@pytest.mark.parametrize("seed", [6, 17])
+def test_resamples_reach_a_higher_maximum_that_lies_beside_a_firm_one(seed):
+    """From the parent's estimate alone, 5 and 9 of these end on the lower."""
+    bootstrap = je.Occupancy(survey(110, 2, seed), psi="x", p="w").fit().bootstrap(100, "nonparametric")
+    heights = [bootstrap[row].model.fit().loglik for row in range(100)]
+    assert (np.abs(bootstrap.loglik - heights) < 1e-3).sum() >= 99
+
+
 def test_the_power_of_a_sparse_study_is_that_of_fit():
     design, truth = DESIGNS["occupancy"]()
     study = design.study(truth, 200)

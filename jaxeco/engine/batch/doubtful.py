@@ -14,7 +14,7 @@ from jaxeco.engine.batch.jobs import Replicates
 from jaxeco.engine.batch.runner import Rows, Runner
 from jaxeco.engine.optimise import hardware
 from jaxeco.engine.optimise.multistart import Climbers
-from jaxeco.engine.optimise.search import search_again
+from jaxeco.engine.optimise.replicates import search_again
 from jaxeco.engine.problem.stacking import Pool
 from jaxeco.engine.runtime.compiling import cores
 
@@ -48,12 +48,12 @@ class Doubtful:
         return self.replicates.in_spans(self._searched, np.arange(start, stop), (device,))
 
     def _searched(self, positions: np.ndarray, devices: tuple) -> Rows:
-        job = self.replicates
-        datasets = job.draw(job.prepare(devices).source, self.indices[positions], devices)
+        job, ready = self.replicates, self.replicates.prepare(devices)
+        datasets = job.draw(ready.source, self.indices[positions], devices)
         problem = job.fitted.placed.problem
         climbers = Climbers(job.space, Pool(problem, datasets), problem, devices[0])
         reached = (job.fitted.blueprint.from_user @ self.params[positions, :, None])[..., 0]
-        rows = search_again(climbers, job.how, reached)._asdict()
+        rows = search_again(climbers, job.how, reached, job.doubt(ready.warm))._asdict()
         return rows | ({"misfit": job.misfits(datasets, rows["params"], devices)} if job.with_misfit else {})
 
 

@@ -12,7 +12,8 @@ from jaxeco.engine.batch.devices import everywhere, mapped
 from jaxeco.engine.batch.runner import Rows
 from jaxeco.engine.optimise import hardware
 from jaxeco.engine.optimise.closed_form import closed_form
-from jaxeco.engine.optimise.search import Search, is_beyond_doubt
+from jaxeco.engine.optimise.replicates import Doubt
+from jaxeco.engine.optimise.search import Search
 from jaxeco.engine.optimise.solution import CONVERGED, Solution
 from jaxeco.engine.optimise.space import Space
 from jaxeco.engine.optimise.warm import Refit, Warm, warm_refit
@@ -222,17 +223,19 @@ class Replicates:
         z, root, zeros = fits.z, fits.root, np.zeros(len(fits.z), np.int16)
         if self.candidate is not None:
             z, root = z[:, own], root[:, own[:, None], own]
-        typical = np.diag(np.asarray(warm.covariance))[own]
         # A first pass that is all but level is worth going on from. Any other may have strayed.
         z = np.where(fits.is_level[:, None], z, self.start)
         with np.errstate(invalid="ignore", over="ignore"):
             # Stacks of small products, since one large one would wake BLAS's own threads.
             params, axes = (to_user @ z[..., None])[..., 0], to_user @ root
-            is_sure = fits.is_regular & is_beyond_doubt(
-                self.space, self.fitted.placed.problem, np.einsum("nij,nij->ni", root, root), typical
-            )
+            variances = np.einsum("nij,nij->ni", root, root)
+            is_sure = fits.is_regular & self.doubt(warm).spares(self.space, self.fitted.placed.problem, variances)
         fields = (params, fits.loglik.astype(float), axes, zeros, zeros.copy(), zeros + CONVERGED, zeros + np.nan)
         return Solution(*fields)._asdict() | {"is_doubtful": ~(is_sure & self.how.is_newton)}
+
+    def doubt(self, warm: Warm) -> Doubt:
+        typical = np.diag(np.asarray(warm.covariance))[self.fitted.placed.positions]
+        return Doubt.of(self.space, typical, self.kind == "nonparametric")
 
     def prepare(self, devices: tuple) -> Ready:
         with self._lock:

@@ -16,27 +16,21 @@ from jaxeco.engine.optimise.curvature import is_possible, shapes
 from jaxeco.engine.optimise.ends import Ends, firsts, places_within
 from jaxeco.engine.optimise.goals import AT_THE_TOP
 from jaxeco.engine.optimise.marginal import find_marginal
-from jaxeco.engine.optimise.multistart import Climbers, is_dear, lone_climbers
-from jaxeco.engine.optimise.solution import BOUNDARY, CONVERGED, Found, Solution
-from jaxeco.engine.optimise.space import Space
+from jaxeco.engine.optimise.multistart import Climbers, lone_climbers
+from jaxeco.engine.optimise.solution import Found, Solution
 from jaxeco.engine.optimise.steps import towards_steps
-from jaxeco.engine.optimise.verdict import judge
 from jaxeco.engine.problem.blueprint import Blueprint
 from jaxeco.engine.problem.derivatives import chunk_length
-from jaxeco.engine.problem.packing import Problem, pack
+from jaxeco.engine.problem.packing import pack
 from jaxeco.engine.runtime.compiling import in_float64
 from jaxeco.errors import DataError
 
-Opening = Literal["all", "few", "quick", "plain"]
+Opening = Literal["all", "few", "quick", "plain", "wary"]
 # A few starts are so many, and one more for each further guess that the model has.
 _FEW_STARTS = 4
 # A maximum is firm if its `softness` is less than this. In sparse occupancy surveys with covariates, the higher
 # maxima that one start missed all lay beside softer ones.
-_FIRM = 0.4
-# Where a typical replicate is firmer than the first, so few are soft that one up to the second needs no search.
-_WELL_INFORMED, _FIRM_ENOUGH = 0.25, 1.0
-# A replicate with no more coefficients than this has no room for such maxima.
-_PLAIN = 2
+FIRM = 0.4
 # What `Climbers.optax` takes for L-BFGS.
 _LBFGS = None
 # BFGS hands over to Newton's method at the first decrement. A run that only checks a top stops at the second.
@@ -133,7 +127,8 @@ def search(
     """The optima of the data sets `rows`, which are in order. `own` is one more start for each.
 
     The search opens with "all" the usual starts, or with a "few". A "quick" one takes those few by BFGS, which
-    is several times faster once it is compiled. A "plain" one is content if the few agree, however soft their top.
+    is several times faster once it is compiled. A "plain" one is content if the few agree, however soft their top,
+    and a "wary" one never is.
     """
     if not climbers.space.count:
         ends = _from_starts(climbers, rows, slice(1), steps=1)
@@ -150,34 +145,6 @@ def search(
         retried = climbers.newton(again, climbers.optax(again, starts, _LBFGS, _LAST_STEPS))
         best = best.put(is_stuck, finished(climbers, best.take(is_stuck).join(retried)))
     return chosen(climbers, best, ends, how.prefer, with_others)
-
-
-def is_beyond_doubt(space: Space, problem: Problem, variances: np.ndarray, typical: np.ndarray) -> np.ndarray:
-    """Which well-curved maxima of replicates need no search, given their `variances` of z and the `typical` ones."""
-    if is_dear(problem) or space.count <= _PLAIN:
-        return np.ones(len(variances), bool)
-    softness = space.softness(np.zeros(len(variances) + 1, int), np.vstack([typical, variances])).max(axis=1)
-    return softness[1:] < (_FIRM_ENOUGH if softness[0] < _WELL_INFORMED else _FIRM)
-
-
-def search_again(climbers: Climbers, how: Search, reached: np.ndarray) -> Solution:
-    """The preferred maximum of each of the first data sets of a pool, on which a first pass `reached` these points.
-
-    They get the very search of a single fit. But where steps are dear, a run from that point serves unless it ends
-    on a ridge or on no top.
-    """
-    rows = np.arange(len(reached))
-    if not (climbers.is_dear and how.is_newton):
-        opening: Opening = "plain" if climbers.space.count <= _PLAIN else "few"
-        return search(climbers, rows, how, None, opening, with_others=False).preferred()
-    solutions = judge(climbers, finished(climbers, climbers.newton(rows, reached)))
-    rows = rows[solutions.status > (BOUNDARY if how.prefer == "highest" else CONVERGED)]
-    if len(rows):
-        ends = first_runs(climbers, rows, reached[rows])
-        found = chosen(climbers, finished(climbers, ends), ends, how.prefer, with_others=False).preferred()
-        for field, new in zip(solutions, found, strict=True):
-            field[rows] = new
-    return solutions
 
 
 def finished(climbers: Climbers, ends: Ends) -> Ends:
@@ -249,7 +216,7 @@ def _from_few(
         return ends
     best = ends.highest(climbers.space.centres(ends.row))
     is_enough = best.settled if opening == "plain" else _is_firm(climbers, best)
-    rows = rows[(agreement(ends, rows) < 1) | ~is_enough]
+    rows = rows[(agreement(ends, rows) < 1) | ~is_enough | (opening == "wary")]
     others = _from_starts(climbers, rows, slice(_few(climbers), climbers.space.usual_starts), tops=best)
     return _widened(climbers, rows, ends.join(others))
 
@@ -288,7 +255,7 @@ def _are_confirmed(climbers: Climbers, ends: Ends) -> np.ndarray:
 def _firmness(climbers: Climbers, best: Ends) -> tuple[np.ndarray, np.ndarray]:
     """Which ends are firm tops, and which of their coefficients belong to a soft parameter."""
     shape = shapes(climbers, best)
-    is_soft = ~(climbers.space.softness(best.row, (shape.axes**2).sum(axis=2)) < _FIRM)
+    is_soft = ~(climbers.space.softness(best.row, (shape.axes**2).sum(axis=2)) < FIRM)
     return shape.is_top & (shape.flat == 0) & ~is_soft.any(axis=1), is_soft
 
 
