@@ -15,7 +15,7 @@ from jaxeco.errors import DataError
 from jaxeco.formulas.expression import Expression
 from jaxeco.formulas.random import Written, split_random
 from jaxeco.formulas.sums import addends
-from jaxeco.importing import uncollected
+from jaxeco.importing import importing
 from jaxeco.limits import check_limit
 
 _QUOTED = re.compile(r"""`([^`]*)`|("[^"]*"|'[^']*')|\^""")
@@ -171,7 +171,7 @@ def _random_term(parameter: str, written: Written) -> RandomTerm:
 @lru_cache(maxsize=256)
 def _syntax_tree(text: str) -> tuple[Any, dict[str, str]]:
     """The tree, and the backticked names that were swapped for plain ones."""
-    with uncollected():
+    with importing():
         from formulaic.parser import DefaultFormulaParser
 
     quoted: dict[str, str] = {}

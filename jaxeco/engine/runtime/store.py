@@ -27,6 +27,7 @@ from jaxeco.engine.runtime.identity import (
     source_digest,
 )
 from jaxeco.engine.runtime.shelf import Shelf
+from jaxeco.importing import importing
 
 _SOURCE = source_digest()
 _loads_by_jax = 0
@@ -87,7 +88,7 @@ def _read_listing(shelf: Shelf, listing: str) -> tuple[str, Any] | None:
 @cache
 def _prepare_lapack() -> None:
     """JAX finds LAPACK's routines when it first lowers a call to one. A program that ran before that would crash."""
-    with jax.default_device(jax.devices("cpu")[0]):
+    with importing(), jax.default_device(jax.devices("cpu")[0]):
         jax.jit(lambda a: jax.lax.linalg.qr(a)).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
 
 
