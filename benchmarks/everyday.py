@@ -7,6 +7,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +25,14 @@ from benchmarks.harness import (
     none_below,
     origin,
     peak_megabytes,
-    run_r,
     scaled,
+    started,
     timed,
 )
 
 OF_SITES, OF_VISITS = ["elev", "forest", "length"], ["date", "ivel"]
 TERMS = {"psi": ["elev", "I(elev**2)", "forest", "length"], "p": ["date", "I(date**2)", "ivel", "length"]}
-ROUNDS = 5
+ROUNDS = 11
 
 
 def community(count: int) -> pd.DataFrame:
@@ -60,29 +61,32 @@ def _with_results(fits: Any) -> pd.Series:
     return loglik
 
 
-def _on_new_tables(work: Callable[[pd.DataFrame], Any], table: pd.DataFrame) -> tuple[Any, float, float]:
-    """The result, and the seconds of the first run and of later ones.
-
-    jaxeco remembers the columns that it made, so each run has covariates that differ in their last digits.
-    """
-    names = OF_SITES + OF_VISITS
-    tables = [table.assign(**table[names] * (1 + 1e-12 * i)) for i in range(1 + ROUNDS)]
-    (result, first), *later = (timed(lambda own=own: work(own)) for own in tables)
-    return result, first, float(np.median([seconds for _, seconds in later]))
-
-
 def _against_unmarked(name: str, work: Callable, table: pd.DataFrame, formulas: list[dict], target: float) -> Result:
-    loglik, first, seconds = _on_new_tables(work, table)
-    figures = {"s": seconds, "first run s": first, "design": origin(surveys.FILES["willow_tit"])}
+    """The two sides take turns, since a shared machine's speed drifts."""
+
+    def ours(number: int) -> tuple[Any, float]:
+        """jaxeco remembers the columns that it made, so each run has covariates that differ in their last digits."""
+        return timed(partial(work, table.assign(**table[OF_SITES + OF_VISITS] * (1 + 1e-12 * number))))
+
+    (loglik, first), later = ours(0), range(1, 1 + scaled(ROUNDS))
+    figures = {"first run s": first, "design": origin(surveys.FILES["willow_tit"])}
+    if not has_r(["unmarked"]):
+        figures["s"] = float(np.median([ours(number)[1] for number in later]))
+        return Result(name, "unmarked (missing)", None, target, figures=figures)
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(path := Path(folder, "table.csv"), index=False)
-        task = {"table": str(path), "of_sites": OF_SITES, "of_visits": OF_VISITS, "rounds": ROUNDS}
-        theirs = run_r("everyday.R", ["unmarked"], task | {"formulas": list(map(_in_r, formulas))})
-    if theirs is None:
-        return Result(name, "unmarked (missing)", None, target, figures=figures)
-    figures["unmarked s"] = theirs["seconds"]
-    agrees = none_below(loglik, theirs["loglik"])
-    return Result(name, "unmarked", theirs["seconds"] / seconds, target, agrees=agrees, figures=figures)
+        task = {"table": str(path), "of_sites": OF_SITES, "of_visits": OF_VISITS, "formulas": [*map(_in_r, formulas)]}
+        with started(["Rscript", "everyday.R"], task) as peer:
+            theirs, own = np.array([(peer.turn(), ours(number)[1]) for number in later]).T
+            agrees = none_below(loglik, peer.answer()["loglik"])
+    ratio, times = _in_turns(theirs / own, own, theirs)
+    return Result(name, "unmarked", ratio, target, agrees=agrees, figures=times | figures)
+
+
+def _in_turns(ratios: np.ndarray, own: np.ndarray, theirs: np.ndarray) -> tuple[float, dict[str, Any]]:
+    """The median ratio, and the figures behind it."""
+    times = {"s": float(np.median(own)), "unmarked s": float(np.median(theirs))}
+    return float(np.median(ratios)), times | {"rounds": f"{ratios.min():.2f} to {ratios.max():.2f}"}
 
 
 def _in_r(formulas: dict[str, str]) -> str:
@@ -147,9 +151,10 @@ def script() -> list[Result]:
         python = (sys.executable, "peers/one_fit.py")
         commands = [python, ("Rscript", "peers/one_fit.R")] if has_r(["unmarked"]) else [python]
         _, first = run(*python)
-        logliks, seconds = np.median([[run(*command) for command in commands] for _ in range(scaled(5))], axis=0).T
-    work, figures = "a script's second run", {"s": seconds[0], "first run s": first}
+        logliks, seconds = np.array([[run(*command) for command in commands] for _ in range(scaled(ROUNDS))]).T
+    work, figures = "a script's second run", {"first run s": first}
     if len(commands) == 1:
+        figures["s"] = float(np.median(seconds))
         return [Result(work, "unmarked (missing)", None, 1.25, True, figures=figures)]
-    figures["unmarked s"] = seconds[1]
-    return [Result(work, "unmarked", seconds[0] / seconds[1], 1.25, True, none_below(*logliks), figures)]
+    ratio, times = _in_turns(seconds[0] / seconds[1], *seconds)
+    return [Result(work, "unmarked", ratio, 1.25, True, none_below(*logliks), times | figures)]

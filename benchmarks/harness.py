@@ -9,8 +9,9 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -117,22 +118,52 @@ def _as_json(value: Any) -> Any:
     return value.tolist()
 
 
-def run_peer(command: list[str], task: dict[str, Any]) -> dict[str, Any]:
+class Peer:
+    """Another program, started on a task."""
+
+    def __init__(self, process: subprocess.Popen, folder: Path) -> None:
+        self._process, self._folder = process, folder
+
+    def turn(self) -> float:
+        """The seconds of one more round, for a peer that calls `in_turns`."""
+        assert self._process.stdin is not None and self._process.stdout is not None
+        with suppress(BrokenPipeError):
+            self._process.stdin.write(b"\n")
+        if not (line := self._process.stdout.readline()):
+            raise self._failure()
+        return float(line)
+
+    def answer(self) -> dict[str, Any]:
+        self._process.communicate(timeout=1800)
+        if self._process.returncode:
+            raise self._failure()
+        return json.loads((self._folder / "answer.json").read_text())
+
+    def _failure(self) -> RuntimeError:
+        return RuntimeError(f"A peer failed:\n{(self._folder / 'errors').read_text(errors='replace')[-2000:]}")
+
+
+@contextmanager
+def started(command: list[str], task: dict[str, Any]) -> Iterator[Peer]:
     OUT.mkdir(exist_ok=True)
-    capped = command
     if os.name == "posix":
-        capped = ["sh", "-c", f'ulimit -d {12 << 20} 2>/dev/null; exec "$@"', "sh", *command]  # 12 GB
+        command = ["sh", "-c", f'ulimit -d {12 << 20} 2>/dev/null; exec "$@"', "sh", *command]  # 12 GB
     # R forks a worker for each core. If each started threads too, they would fight, and run 30 times slower.
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, Path(folder, "errors").open("wb") as errors:
         files = [Path(folder, name) for name in ("task.json", "answer.json")]
         files[0].write_text(json.dumps(task | {"cores": CORES, "build": str(OUT)}, default=_as_json))
-        done = subprocess.run(
-            [*capped, *map(str, files)], cwd=HERE / "peers", env=environment, capture_output=True, timeout=1800
-        )
-        if done.returncode:
-            raise RuntimeError(f"{command[-1]} failed:\n{done.stderr.decode(errors='replace')[-2000:]}")
-        return json.loads(files[1].read_text())
+        streams: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": errors, "bufsize": 0}
+        with subprocess.Popen([*command, *map(str, files)], cwd=HERE / "peers", env=environment, **streams) as process:
+            try:
+                yield Peer(process, Path(folder))
+            finally:
+                process.kill()
+
+
+def run_peer(command: list[str], task: dict[str, Any]) -> dict[str, Any]:
+    with started(command, task) as peer:
+        return peer.answer()
 
 
 def first_and_later(work: Callable[[], Any], repeats: int = 3) -> tuple[Any, float, float]:

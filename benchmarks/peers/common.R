@@ -17,5 +17,14 @@ on_every_core <- function(items, work) {
   list(rows = do.call(rbind, rows), seconds = took / credit)
 }
 
-# The same for `refit()`, n times.
+# Times `work()` whenever the harness sends a line, so that the two sides can take turns.
+in_turns <- function(work) {
+  asked <- file("stdin", "r")
+  while (length(readLines(asked, 1))) {
+    cat(seconds(work()) / credit, "\n")
+    flush(stdout())
+  }
+}
+
+# The same as `on_every_core` for `refit()`, n times.
 repeated <- function(refit, n) on_every_core(seq_len(n), function(i) refit())

@@ -29,5 +29,5 @@ many_species <- function() {
 job <- if (is.null(table$species)) many_formulas else many_species
 first <- if (is.null(table$species)) table else table[table$species == table$species[1], ]
 invisible(fit(task$formulas[1], frame_of(first)))  # R compiles and loads on a first call too
-took <- replicate(task$rounds, seconds(loglik <<- job()))
-answer(loglik = c(loglik), seconds = median(took) / credit)
+in_turns(function() loglik <<- job())
+answer(loglik = c(loglik))
