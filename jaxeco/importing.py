@@ -4,8 +4,9 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# Only the first import of a large library makes so many objects.
-_MANY_OBJECTS = 10_000
+# Only the first import of a large library sets off so many searches of the youngest objects.
+_MANY_SEARCHES = 10
+_NEVER = 1 << 30
 
 
 @contextmanager
@@ -23,13 +24,19 @@ def uncollected() -> Iterator[None]:
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """A library's objects last, so they go straight to the oldest generation, and skip two searches on the way.
+    """A library's objects last, so each is searched once while it is new, and then goes to the oldest generation.
 
     Freezing and then thawing moves them there. It is left undone if the program has frozen objects of its own.
     """
-    with uncollected():
-        before = gc.get_count()[0]
+    thresholds, searches = gc.get_threshold(), gc.get_count()[1]
+    if thresholds[1] == _NEVER:  # another import is under way
         yield
-        if gc.get_count()[0] - before > _MANY_OBJECTS and not gc.get_freeze_count():
+        return
+    gc.set_threshold(thresholds[0], _NEVER, _NEVER)
+    try:
+        yield
+        if gc.get_count()[1] - searches > _MANY_SEARCHES and not gc.get_freeze_count():
             gc.freeze()
             gc.unfreeze()
+    finally:
+        gc.set_threshold(*thresholds)

@@ -8,6 +8,14 @@ import pytest
 from jaxeco.importing import importing, uncollected
 
 
+@pytest.fixture(autouse=True)
+def usual_thresholds():
+    before = gc.get_threshold()
+    gc.set_threshold(700, 10, 10)
+    yield
+    gc.set_threshold(*before)
+
+
 class Node:
     pass
 
@@ -19,7 +27,7 @@ def garbage():
 
 
 def many_objects():
-    return [[] for _ in range(50_000)]
+    return [[] for _ in range(20 * gc.get_threshold()[0])]
 
 
 @pytest.mark.parametrize("pause", [importing, uncollected])
@@ -27,18 +35,19 @@ def many_objects():
 def test_the_collector_is_restored_even_after_an_error(pause, was_on):
     (gc.enable if was_on else gc.disable)()
     try:
-        with pytest.raises(ImportError), pause():
-            assert not gc.isenabled()
+        with pytest.raises(ImportError), pause(), pause():
             raise ImportError
-        assert gc.isenabled() == was_on
+        assert (gc.isenabled(), gc.get_threshold()[:2]) == (was_on, (700, 10))
     finally:
         gc.enable()
 
 
-def test_garbage_from_before_a_large_import_is_still_collected():
-    frozen, left = gc.get_freeze_count(), garbage()
+def test_objects_from_before_a_large_import_can_still_be_collected():
+    frozen, node = gc.get_freeze_count(), Node()
+    node.itself, left = node, weakref.ref(node)
     with importing():
         kept = many_objects()
+    del node
     gc.collect()
     assert left() is None and kept and gc.get_freeze_count() <= frozen
 

@@ -1,5 +1,6 @@
 """What makes a compiled program the same in another process, as text."""
 
+import glob
 import hashlib
 import os
 import platform
@@ -37,10 +38,11 @@ def digest(*parts: str) -> str:
 
 def source_digest() -> str | None:
     """Of the package's source as it now is on disk. None if there is none to read."""
-    found, paths = hashlib.sha256(), sorted(_PACKAGE.rglob("*.py"))
+    found, paths = hashlib.sha256(), sorted(glob.glob("**/*.py", root_dir=_PACKAGE, recursive=True))
     try:
         for path in paths:
-            found.update(path.relative_to(_PACKAGE).as_posix().encode() + path.read_bytes())
+            with open(os.path.join(_PACKAGE, path), "rb", buffering=0) as file:
+                found.update(path.encode() + file.read())
     except OSError:
         return None
     return found.hexdigest() if paths else None
