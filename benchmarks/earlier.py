@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxeco as je
 from benchmarks import surveys
-from benchmarks.harness import Result, other_process, scaled, timed
+from benchmarks.harness import Result, other_process, over_rounds, scaled, timed
 
 ROUNDS = 7
 # The replicates in each batch, and the aim against the first release.
@@ -57,6 +57,5 @@ def _compared(name: str, versions: list[Callable[[str], float]]) -> Result:
     aim, figures = BATCHES[name][1], dict(zip(["refits/s", "earlier refits/s"], np.median(rounds, 0), strict=False))
     if len(versions) == 1:
         return Result(name, "an earlier jaxeco (missing)", None, aim, figures=figures)
-    ratios = [now / before for now, before in rounds]
-    figures["rounds"] = f"{min(ratios):.2f} to {max(ratios):.2f}"
-    return Result(name, "an earlier jaxeco", float(np.median(ratios)), aim, figures=figures)
+    ratio, spread = over_rounds(np.array([now / before for now, before in rounds]))
+    return Result(name, "an earlier jaxeco", ratio, aim, figures=figures | spread)

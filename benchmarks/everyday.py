@@ -24,6 +24,7 @@ from benchmarks.harness import (
     in_new_process,
     none_below,
     origin,
+    over_rounds,
     peak_megabytes,
     scaled,
     started,
@@ -71,22 +72,21 @@ def _against_unmarked(name: str, work: Callable, table: pd.DataFrame, formulas: 
     (loglik, first), later = ours(0), range(1, 1 + scaled(ROUNDS))
     figures = {"first run s": first, "design": origin(surveys.FILES["willow_tit"])}
     if not has_r(["unmarked"]):
-        figures["s"] = float(np.median([ours(number)[1] for number in later]))
-        return Result(name, "unmarked (missing)", None, target, figures=figures)
+        times = _medians([ours(number)[1] for number in later])
+        return Result(name, "unmarked (missing)", None, target, figures=times | figures)
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(path := Path(folder, "table.csv"), index=False)
         task = {"table": str(path), "of_sites": OF_SITES, "of_visits": OF_VISITS, "formulas": [*map(_in_r, formulas)]}
         with started(["Rscript", "everyday.R"], task) as peer:
             theirs, own = np.array([(peer.turn(), ours(number)[1]) for number in later]).T
             agrees = none_below(loglik, peer.answer()["loglik"])
-    ratio, times = _in_turns(theirs / own, own, theirs)
-    return Result(name, "unmarked", ratio, target, agrees=agrees, figures=times | figures)
+    ratio, spread = over_rounds(theirs / own)
+    return Result(name, "unmarked", ratio, target, agrees=agrees, figures=_medians(own, theirs) | spread | figures)
 
 
-def _in_turns(ratios: np.ndarray, own: np.ndarray, theirs: np.ndarray) -> tuple[float, dict[str, Any]]:
-    """The median ratio, and the figures behind it."""
-    times = {"s": float(np.median(own)), "unmarked s": float(np.median(theirs))}
-    return float(np.median(ratios)), times | {"rounds": f"{ratios.min():.2f} to {ratios.max():.2f}"}
+def _medians(*seconds: Any) -> dict[str, Any]:
+    """Of our rounds, and of unmarked's if it ran."""
+    return dict(zip(["s", "unmarked s"], np.median(seconds, axis=1), strict=False))
 
 
 def _in_r(formulas: dict[str, str]) -> str:
@@ -152,9 +152,8 @@ def script() -> list[Result]:
         commands = [python, ("Rscript", "peers/one_fit.R")] if has_r(["unmarked"]) else [python]
         _, first = run(*python)
         logliks, seconds = np.array([[run(*command) for command in commands] for _ in range(scaled(ROUNDS))]).T
-    work, figures = "a script's second run", {"first run s": first}
+    work, figures = "a script's second run", _medians(*seconds) | {"first run s": first}
     if len(commands) == 1:
-        figures["s"] = float(np.median(seconds))
         return [Result(work, "unmarked (missing)", None, 1.25, True, figures=figures)]
-    ratio, times = _in_turns(seconds[0] / seconds[1], *seconds)
-    return [Result(work, "unmarked", ratio, 1.25, True, none_below(*logliks), times | figures)]
+    ratio, spread = over_rounds(seconds[0] / seconds[1])
+    return [Result(work, "unmarked", ratio, 1.25, True, none_below(*logliks), figures | spread)]

@@ -62,6 +62,11 @@ def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
     return result, float(np.median(times))
 
 
+def over_rounds(ratios: np.ndarray) -> tuple[float, dict[str, str]]:
+    """The median ratio of two sides that took turns, and its range as a figure."""
+    return float(np.median(ratios)), {"rounds": f"{ratios.min():.2f} to {ratios.max():.2f}"}
+
+
 def peak_megabytes() -> float:
     status = Path("/proc/self/status")
     if status.exists():  # getrusage would include the peak of the process that started this one
