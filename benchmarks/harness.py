@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -23,6 +24,8 @@ OUT = HERE / "out"
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 # Log-likelihoods that differ by less lead to the same conclusions.
 _SAME_HEIGHT = 1e-3
+# A peer that has not finished by then is stopped.
+_MOST_SECONDS = 1800
 
 
 @dataclass
@@ -126,8 +129,8 @@ def _as_json(value: Any) -> Any:
 class Peer:
     """Another program, started on a task."""
 
-    def __init__(self, process: subprocess.Popen, folder: Path) -> None:
-        self._process, self._folder = process, folder
+    def __init__(self, name: str, process: subprocess.Popen, folder: Path) -> None:
+        self._name, self._process, self._folder = name, process, folder
 
     def turn(self) -> float:
         """The seconds of one more round, for a peer that calls `in_turns`."""
@@ -139,13 +142,14 @@ class Peer:
         return float(line)
 
     def answer(self) -> dict[str, Any]:
-        self._process.communicate(timeout=1800)
+        self._process.communicate()
         if self._process.returncode:
             raise self._failure()
         return json.loads((self._folder / "answer.json").read_text())
 
     def _failure(self) -> RuntimeError:
-        return RuntimeError(f"A peer failed:\n{(self._folder / 'errors').read_text(errors='replace')[-2000:]}")
+        errors = (self._folder / "errors").read_text(errors="replace")[-2000:]
+        return RuntimeError(f"{self._name} failed, or ran for over {_MOST_SECONDS} s:\n{errors}")
 
 
 @contextmanager
@@ -160,9 +164,12 @@ def started(command: list[str], task: dict[str, Any]) -> Iterator[Peer]:
         files[0].write_text(json.dumps(task | {"cores": CORES, "build": str(OUT)}, default=_as_json))
         streams: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": errors, "bufsize": 0}
         with subprocess.Popen([*command, *map(str, files)], cwd=HERE / "peers", env=environment, **streams) as process:
+            limit = threading.Timer(_MOST_SECONDS, process.kill)
+            limit.start()
             try:
-                yield Peer(process, Path(folder))
+                yield Peer(command[-1], process, Path(folder))
             finally:
+                limit.cancel()
                 process.kill()
 
 
